@@ -1,0 +1,1 @@
+"""What is read off a finished result: lesion volumes, regions, replay, the report."""

@@ -1,0 +1,35 @@
+"""A time course on its own time grid, such as an arterial input function (AIF)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """`values` (n,), a concentration with the baseline removed, at `times` (n,) in seconds."""
+
+    times: np.ndarray
+    values: np.ndarray
+
+    def __post_init__(self) -> None:
+        times, values = (np.asarray(array, float) for array in (self.times, self.values))
+        check_times(times)
+        if values.shape != times.shape:
+            raise InputError(f"The curve has shape {values.shape} but there are {len(times)} times.")
+        if not np.isfinite(values).all():
+            raise InputError("The curve holds a value that is not a finite number.")
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "values", values)
+
+
+def check_times(times: np.ndarray) -> None:
+    """Refuse anything but a finite, strictly rising (n,) array."""
+    if times.ndim != 1 or not times.size or not np.isfinite(times).all():
+        raise InputError("Times must be a list of finite numbers, in seconds.")
+    stalls = np.flatnonzero(np.diff(times) <= 0)
+    if stalls.size:
+        earlier, later = times[stalls[0] : stalls[0] + 2]
+        raise InputError(f"Times must rise, but {later:g} s follows {earlier:g} s.")

@@ -1,0 +1,1 @@
+"""From concentration curves to a posterior. This package knows arrays, not files."""

@@ -1,0 +1,1 @@
+"""A digital brain phantom with known perfusion."""

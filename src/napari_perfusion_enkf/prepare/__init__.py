@@ -1,0 +1,1 @@
+"""From scanner values to concentration curves, a mask and an arterial input."""

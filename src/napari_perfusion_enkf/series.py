@@ -1,0 +1,87 @@
+"""A perfusion series: frames, their times and their place in the patient."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from .curve import Curve, check_times
+from .errors import InputError
+
+Modality = Literal["CT", "MR", "concentration"]
+MODALITIES: tuple[Modality, ...] = get_args(Modality)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A dynamic scan.
+
+    Attributes
+    ----------
+    data
+        (t, z, y, x) dask or NumPy array of physical values: HU, MR signal or concentration.
+    times
+        (t,) seconds from the first frame.
+    affine
+        (4, 4) from voxel index (x, y, z) to RAS millimetres, as in NIfTI.
+    modality
+        How `data` turns into concentration. None when the files do not say.
+    slice_offsets
+        (t, z) seconds by which each slice of each frame follows `times`; None for no offsets.
+    echo_time
+        Seconds, for MR.
+    baseline
+        (z, y, x) noise-free image without contrast, where the study brings one.
+    aif
+        The study's own arterial input, where it brings one.
+    source
+        The file or folder that was read. It may name a patient, so no result records it.
+    dicom_files
+        The image files behind a DICOM series, to which Parametric Maps refer.
+    warnings
+        What the reader had to assume or found odd, free of paths and identifiers.
+    """
+
+    data: Any = field(repr=False)
+    times: np.ndarray = field(repr=False)
+    affine: np.ndarray = field(repr=False)
+    modality: Modality | None = None
+    slice_offsets: np.ndarray | None = field(default=None, repr=False)
+    echo_time: float | None = None
+    baseline: Any = field(default=None, repr=False)
+    aif: Curve | None = field(default=None, repr=False)
+    source: Path | None = field(default=None, repr=False)
+    dicom_files: tuple[Path, ...] = field(default=(), repr=False)
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "times", np.asarray(self.times, float))
+        object.__setattr__(self, "affine", np.asarray(self.affine, float))
+        check_times(self.times)
+        shape = tuple(self.data.shape)
+        if len(shape) != 4 or shape[0] != len(self.times):
+            raise InputError(
+                f"A series of {len(self.times)} times needs data of shape "
+                f"({len(self.times)}, z, y, x), not {shape}."
+            )
+        if self.affine.shape != (4, 4) or not np.isfinite(self.affine).all():
+            raise InputError("The affine must be a finite 4 x 4 matrix.")
+        if self.modality is not None and self.modality not in MODALITIES:
+            raise InputError(f"The modality must be one of {MODALITIES}, not {self.modality!r}.")
+        if self.slice_offsets is not None and self.slice_offsets.shape != shape[:2]:
+            raise InputError(
+                f"Slice offsets need the shape {shape[:2]}, not {self.slice_offsets.shape}."
+            )
+
+    @property
+    def spacing(self) -> tuple[float, float, float]:
+        """Millimetres along (z, y, x); along z between planes, so that tilt keeps volumes true."""
+        x_axis, y_axis, z_axis = self.affine[:3, :3].T
+        normal = np.cross(x_axis, y_axis)
+        between_planes = abs(z_axis @ normal) / np.linalg.norm(normal)
+        return float(between_planes), float(np.linalg.norm(y_axis)), float(np.linalg.norm(x_axis))
+
+    def slice_times(self, z: int) -> np.ndarray:
+        """(t,) seconds at which slice `z` was measured."""
+        return self.times if self.slice_offsets is None else self.times + self.slice_offsets[:, z]
