@@ -18,7 +18,9 @@ class Curve:
         times, values = (np.asarray(array, float) for array in (self.times, self.values))
         check_times(times)
         if values.shape != times.shape:
-            raise InputError(f"The curve has shape {values.shape} but there are {len(times)} times.")
+            raise InputError(
+                f"The curve has shape {values.shape} but there are {len(times)} times."
+            )
         if not np.isfinite(values).all():
             raise InputError("The curve holds a value that is not a finite number.")
         object.__setattr__(self, "times", times)
