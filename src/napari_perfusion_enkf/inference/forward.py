@@ -1,0 +1,48 @@
+"""The indicator-dilution forward map: tissue concentration is the AIF convolved with a kernel."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..curve import Curve
+from ..errors import InputError
+from ..settings import Settings
+
+DEFAULT_STEP = 0.0625  # s
+MAX_LAGS = 10_000
+
+
+def lag_grid(times: np.ndarray, duration: float, substeps: int | None) -> np.ndarray:
+    """(lags,) seconds from 0 to `duration`, `substeps` times finer than the typical frame."""
+    interval = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    step = interval / (substeps or max(1, round(interval / DEFAULT_STEP)))
+    count = max(2, int(duration / step + 1e-6) + 1)
+    if count > MAX_LAGS:
+        raise InputError(
+            f"{duration:g} s in steps of {step:.3g} s make {count} lags; the limit is {MAX_LAGS}. "
+            "Check that times are in seconds, or use fewer substeps."
+        )
+    return step * np.arange(count)
+
+
+def arterial_values(aif: Curve, times: np.ndarray) -> np.ndarray:
+    """The AIF's cubic spline at `times` (any shape): zero before its start, level after its end."""
+    if len(aif.times) == 1:
+        values = np.full(times.shape, aif.values[0])
+    else:
+        values = CubicSpline(aif.times, aif.values)(np.clip(times, aif.times[0], aif.times[-1]))
+    return np.where(times < aif.times[0] - 1e-9, 0, values)
+
+
+def forward_map(aif: Curve, times: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """(frames, lags) rectangle rule H, such that `H @ kernel` is the tissue's curve."""
+    return lags[1] * arterial_values(aif, times[:, None] - lags)
+
+
+def volume_scale(settings: Settings) -> float:
+    """ml/100 ml per unit of area under the kernel."""
+    return 100 * settings.haematocrit_factor / settings.density
+
+
+def flow_scale(settings: Settings) -> float:
+    """ml/100 ml/min per unit of the kernel (1/s)."""
+    return 60 * volume_scale(settings)

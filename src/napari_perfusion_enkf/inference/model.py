@@ -1,0 +1,140 @@
+"""What the two models have in common."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from ..curve import Curve
+from ..settings import Settings
+from .marginals import Marginal
+from .noise import NoiseModel, RawNoise
+from .projection import single
+from .scan import Scan, usable_curves
+from .threads import serial_blas
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """Curves (t, n) that share `times` (t,), with their noise `variance` (n,).
+
+    `group` (n,) chooses the adaptive model's prior.
+    """
+
+    curves: np.ndarray
+    times: np.ndarray
+    variance: np.ndarray
+    group: np.ndarray
+
+    def __len__(self) -> int:
+        return self.curves.shape[1]
+
+    def take(self, index: np.ndarray | list[int]) -> "Voxels":
+        curves = self.curves.take(index, axis=1)
+        return Voxels(curves, self.times, self.variance[index], self.group[index])
+
+
+@dataclass(frozen=True)
+class Members:
+    """Draws from one voxel's posterior.
+
+    `kernels` (members, lags) are in 1/s on `lags` in seconds, `fits` (members, t) are their
+    curves, and `samples` holds each quantity's (members,) values.
+    """
+
+    lags: np.ndarray
+    kernels: np.ndarray
+    fits: np.ndarray
+    samples: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Model(ABC):
+    """All that was learned from a scan: small, picklable, and enough to filter any of its parts."""
+
+    settings: Settings
+    aif: Curve
+    baseline_frames: int
+    noise: NoiseModel
+
+    quantities: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def marginals(self, voxels: Voxels, names: Sequence[str], threads: int) -> dict[str, Marginal]:
+        """The posterior of each named quantity."""
+
+    @abstractmethod
+    def misfit(self, voxels: Voxels, threads: int) -> np.ndarray:
+        """(n,) mean squared innovation, each in units of its expected variance."""
+
+    @abstractmethod
+    def members(self, voxel: Voxels, count: int) -> Members:
+        """At most `count` draws for a single voxel."""
+
+    def groups(
+        self, curves: np.ndarray, times: np.ndarray, variance: np.ndarray, mask: np.ndarray
+    ) -> np.ndarray:
+        """(n,) which prior each curve has."""
+        return np.zeros(curves.shape[1], np.int32)
+
+    def mean_voxel(self, curve: np.ndarray, times: np.ndarray, least_variance: float) -> Voxels:
+        """A region's mean `curve` (t,), as noisy as it looks, for noise may be correlated."""
+        curves = single(curve[:, None])
+        seen = np.exp(RawNoise.of(curves, times, self.aif).log_variance)
+        variance = np.fmax(seen, max(least_variance, self.noise.least))
+        return Voxels(curves, times, single(variance), np.zeros(1, np.int32))
+
+    def block(
+        self, curves: np.ndarray, times: np.ndarray, mask: np.ndarray, threads: int
+    ) -> "Block":
+        """The posterior of one part of a scan: `curves` (t, ...) within `mask` (...)."""
+        curves, mask = usable_curves(curves, mask)
+        with serial_blas():
+            variance = self.noise.variance(curves, times, self.aif, mask)
+            group = self.groups(curves, times, variance, mask)
+        return Block(self, Voxels(curves, times, variance, group), mask, threads)
+
+    def posterior(
+        self, curves: np.ndarray, times: np.ndarray, mask: np.ndarray, threads: int = 1
+    ) -> "Posterior":
+        """The posterior of one slice, `curves` (t, y, x) measured at `times` (t,)."""
+        from .posterior import Posterior
+
+        scan = Scan(
+            lambda _: (curves, mask), mask.shape, times[None], self.aif, self.baseline_frames
+        )
+        return Posterior(scan, self, threads)
+
+
+class Block:
+    """The voxels of one part of a scan, with the marginals that have been asked for so far."""
+
+    def __init__(self, model: Model, voxels: Voxels, mask: np.ndarray, threads: int) -> None:
+        self.model = model
+        self.voxels = voxels
+        self.mask = mask
+        self._threads = threads
+        self._marginals: dict[str, Marginal] = {}
+        self._lock = threading.Lock()
+
+    def compute(self, names: Sequence[str]) -> None:
+        if all(name in self._marginals for name in names):
+            return  # without the lock, so a known quantity never waits for a new one
+        with self._lock, serial_blas():
+            missing = [name for name in names if name not in self._marginals]
+            if missing:
+                self._marginals |= self.model.marginals(self.voxels, missing, self._threads)
+
+    def marginal(self, name: str) -> Marginal:
+        self.compute([name])
+        return self._marginals[name]
+
+    def misfit(self) -> np.ndarray:
+        with serial_blas():
+            return self.model.misfit(self.voxels, self._threads)

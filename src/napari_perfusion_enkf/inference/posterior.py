@@ -1,0 +1,182 @@
+"""What is known about every voxel after the filter has run."""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..curve import Curve
+from ..errors import InputError
+from ..progress import finish
+from .learn import learn
+from .model import Block, Model
+from .quantity import CurvePosterior, Quantities, Quantity
+from .scan import Scan
+from .threads import map_threads, thread_count
+
+_VOXELS_KEPT = 1 << 20  # of a study that is read on demand
+
+
+class Posterior(Quantities):
+    """The posterior of every voxel. Maps are computed when first asked for.
+
+    Each map is float32, has the spatial shape of the input, and is NaN outside the mask and where
+    a curve held NaN.
+    """
+
+    def __init__(
+        self, scan: Scan, model: Model, threads: int, parts_kept: float = math.inf
+    ) -> None:
+        super().__init__(model)
+        self._scan = scan
+        self._threads = threads
+        self._parts_kept = parts_kept
+        self._blocks: OrderedDict[int, Block] = OrderedDict()
+        self._lock = threading.Lock()
+
+    @classmethod
+    def of_scan(cls, scan: Scan, model: Model) -> "Posterior":
+        """The posterior of a (z, y, x) study, of which only a few slices are held at a time."""
+        kept = max(3, _VOXELS_KEPT // math.prod(scan.shape[1:]))
+        return cls(scan, model, thread_count(model.settings.threads), kept)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._scan.shape
+
+    @property
+    def times(self) -> np.ndarray:
+        """(t,) seconds; those of the first slice where slices differ."""
+        return self._scan.times[0]
+
+    @property
+    def aif(self) -> Curve:
+        return self._scan.aif
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """Where there is a posterior."""
+        return self._map(lambda block: np.ones(len(block.voxels))) == 1
+
+    @cached_property
+    def noise_std(self) -> np.ndarray:
+        """Standard deviation of one measurement, in the unit of the concentration."""
+        return self._map(lambda block: np.sqrt(block.voxels.variance))
+
+    @cached_property
+    def misfit(self) -> np.ndarray:
+        """Reduced chi-square of the innovations: near 1 where the model holds, else higher."""
+        return self._map(Block.misfit)
+
+    def compute(self, *names: str) -> None:
+        """Work out several quantities in one pass, which is quicker than one by one."""
+        for name in names:
+            self._check_name(name)
+
+        def compute(part: int) -> None:
+            block = self._block(part)
+            if len(block.voxels):
+                block.compute(names)
+
+        map_threads(compute, range(len(self._scan.times)), self._threads)
+
+    def slice(self, z: int) -> "Posterior":
+        """The (y, x) posterior of one slice of a (z, y, x) study."""
+        if len(self.shape) != 3:
+            raise InputError(f"Only a (z, y, x) posterior has slices; this one is {self.shape}.")
+        z = range(self.shape[0])[z]
+        read = self._scan.read
+        scan = replace(
+            self._scan, read=lambda _: read(z), shape=self.shape[1:], times=self._scan.times[[z]]
+        )
+        posterior = Posterior(scan, self._model, self._threads)
+        posterior._blocks[0] = self._block(z, self._threads)
+        return posterior
+
+    def after(self, frames: int) -> "Posterior":
+        """The posterior from the first `frames` frames alone; prior and noise are learned anew."""
+        scan = self._scan.first(frames)
+        if scan is self._scan:
+            return self
+        model = finish(learn(scan, self._model.settings))
+        return Posterior(scan, model, self._threads, self._parts_kept)
+
+    def voxel(self, index: Any, members: int = 200) -> CurvePosterior:
+        """One voxel's posterior, with `members` draws of its kernel and curve."""
+        place = tuple(int(i) for i in np.atleast_1d(index)) if self.shape else ()
+        if len(place) != len(self.shape) or not all(
+            0 <= i < size for i, size in zip(place, self.shape, strict=True)
+        ):
+            raise InputError(f"Voxel {place} is not within the shape {self.shape}.")
+        flat = int(np.ravel_multi_index(place, self.shape)) if place else 0
+        part, offset = divmod(flat, self._part_size)
+        block = self._block(part)
+        inside = block.mask.ravel()
+        if not inside[offset]:
+            raise InputError(f"Voxel {place} is outside the mask, or its curve holds NaN.")
+        voxel = block.voxels.take([int(np.count_nonzero(inside[:offset]))])
+        return CurvePosterior(self._model, voxel, members)
+
+    def region(self, mask: np.ndarray, members: int = 200) -> CurvePosterior:
+        """The posterior of the mean curve of the voxels in `mask` that have one."""
+        if np.shape(mask) != self.shape:
+            raise InputError(f"The region has shape {np.shape(mask)}, not {self.shape}.")
+        chosen = np.asarray(mask, bool).ravel()
+        count, curve, times, variance = 0, np.zeros(len(self.times)), np.zeros(len(self.times)), 0.0
+        for part in range(len(self._scan.times)):
+            here = chosen[part * self._part_size : (part + 1) * self._part_size]
+            if here.any():
+                block = self._block(part)
+                voxels = block.voxels.take(np.flatnonzero(here[block.mask.ravel()]))
+                count += len(voxels)
+                curve += voxels.curves.sum(1, dtype=float)
+                times += len(voxels) * voxels.times
+                variance += float(voxels.variance.sum(dtype=float))
+        if not count:
+            raise InputError("The region holds no voxel of the mask.")
+        voxel = self._model.mean_voxel(curve / count, times / count, variance / count**2)
+        return CurvePosterior(self._model, voxel, members)
+
+    def _quantity(self, name: str) -> Quantity:
+        return Quantity(name, lambda ask: self._map(lambda block: ask(block.marginal(name))))
+
+    @cached_property
+    def _part_size(self) -> int:
+        return math.prod(self.shape[-2:]) if len(self.shape) > 1 else self._scan.read(0)[1].size
+
+    def _block(self, part: int, threads: int = 1) -> Block:
+        with self._lock:
+            if part in self._blocks:
+                self._blocks.move_to_end(part)
+                return self._blocks[part]
+        if len(self._scan.times) == 1:
+            threads = self._threads
+        curves, mask = self._scan.read(part)
+        block = self._model.block(curves, self._scan.times[part], mask, threads)
+        with self._lock:
+            block = self._blocks.setdefault(part, block)
+            if len(self._blocks) > self._parts_kept:
+                self._blocks.popitem(last=False)
+        return block
+
+    def _map(self, values: Callable[[Block], np.ndarray]) -> np.ndarray:
+        result = np.empty(math.prod(self.shape), np.float32)
+        size = self._part_size
+
+        def fill(part: int) -> None:
+            block = self._block(part)
+            target = result[part * size : (part + 1) * size]
+            if len(block.voxels) == len(target):
+                target[:] = values(block)
+                return
+            target[:] = np.nan
+            if len(block.voxels):
+                target[block.mask.ravel()] = values(block)
+
+        map_threads(fill, range(len(self._scan.times)), self._threads)
+        return result.reshape(self.shape)

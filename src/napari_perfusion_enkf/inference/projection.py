@@ -1,0 +1,50 @@
+"""Linear maps of many curves at once. Unlike BLAS, these round alike for every chunk size."""
+
+import numpy as np
+
+from .compiled import kernel
+
+_TILE = 256  # voxels whose curves stay in the first-level cache
+
+
+@kernel()
+def project(matrix: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """(rows, frames) times (frames, voxels), all C-ordered float32."""
+    rows, frames = matrix.shape
+    voxels = curves.shape[1]
+    product = np.zeros((rows, voxels), np.float32)
+    for start in range(0, voxels, _TILE):
+        stop = min(start + _TILE, voxels)
+        for row in range(rows):
+            total = product[row, start:stop]
+            for i in range(0, frames - 3, 4):
+                a, b, c, d = (
+                    matrix[row, i],
+                    matrix[row, i + 1],
+                    matrix[row, i + 2],
+                    matrix[row, i + 3],
+                )
+                p, q = curves[i, start:stop], curves[i + 1, start:stop]
+                r, s = curves[i + 2, start:stop], curves[i + 3, start:stop]
+                for j in range(stop - start):
+                    total[j] = total[j] + a * p[j] + b * q[j] + c * r[j] + d * s[j]
+            for i in range(frames - frames % 4, frames):
+                a, p = matrix[row, i], curves[i, start:stop]
+                for j in range(stop - start):
+                    total[j] += a * p[j]
+    return product
+
+
+@kernel()
+def energy(curves: np.ndarray) -> np.ndarray:
+    """(voxels,) float64 sums of squares of (frames, voxels) float32 curves."""
+    total = np.zeros(curves.shape[1])
+    for i in range(curves.shape[0]):
+        for j in range(curves.shape[1]):
+            total[j] += np.float64(curves[i, j]) ** 2
+    return total
+
+
+def single(array: np.ndarray) -> np.ndarray:
+    """The array as the kernels take it, so that each is compiled once."""
+    return np.require(array, np.float32, ["C", "W"])

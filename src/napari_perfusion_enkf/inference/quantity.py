@@ -1,0 +1,157 @@
+"""The questions that can be asked of a posterior, for a map or for a single curve."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..settings import UNITS
+from .marginals import Marginal
+from .model import Block, Members, Model, Voxels
+from .threads import serial_blas
+
+Question = Callable[[Marginal], np.ndarray]
+
+
+class Quantity:
+    """The posterior of one quantity. Answers are maps, or numbers for a single curve."""
+
+    def __init__(self, name: str, answer: Callable[[Question], Any]) -> None:
+        self.unit = UNITS[name]
+        self._answer = answer
+
+    @cached_property
+    def mean(self) -> Any:
+        return self._answer(lambda marginal: marginal.mean)
+
+    @cached_property
+    def std(self) -> Any:
+        return self._answer(lambda marginal: marginal.std)
+
+    def quantile(self, q: float) -> Any:
+        """The value that the quantity stays below with probability `q`."""
+        if not 0 < q < 1:
+            raise InputError(f"A quantile needs a probability between 0 and 1, not {q!r}.")
+        return self._answer(lambda marginal: marginal.quantile(float(q)))
+
+    def probability(self, low: float = -math.inf, high: float = math.inf) -> Any:
+        """P(low <= quantity < high); either bound may be infinite."""
+        if not low <= high:
+            raise InputError(f"A range needs low <= high, not ({low!r}, {high!r}).")
+        return self._answer(
+            lambda marginal: np.clip(_below(marginal, high) - _below(marginal, low), 0, 1)
+        )
+
+    def density(self, values: np.ndarray) -> np.ndarray:
+        """The probability density at `values` (n,), as (n, ...) per unit of the quantity."""
+        half = 0.05 * float(np.nanmin(self.std)) or 1e-3
+        return np.array([self.probability(v - half, v + half) for v in values]) / (2 * half)
+
+
+def _below(marginal: Marginal, value: float) -> np.ndarray:
+    if math.isinf(value):
+        return np.full(len(marginal.mean), value > 0, np.float32)
+    return marginal.below(float(value))
+
+
+class Quantities(ABC):
+    """Access to quantities by attribute or by name."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._known: dict[str, Quantity] = {}
+
+    @abstractmethod
+    def _quantity(self, name: str) -> Quantity: ...
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """The names that this model answers."""
+        return self._model.quantities
+
+    def _check_name(self, name: str) -> None:
+        if name not in self.quantities:
+            raise InputError(
+                f"The {self._model.settings.model} model gives {', '.join(self.quantities)}, "
+                f"but not {name!r}."
+            )
+
+    def __getitem__(self, name: str) -> Quantity:
+        self._check_name(name)
+        return self._known.setdefault(name, self._quantity(name))
+
+    @property
+    def cbf(self) -> Quantity:
+        """Blood flow in ml/100 ml/min."""
+        return self["cbf"]
+
+    @property
+    def cbv(self) -> Quantity:
+        """Blood volume in ml/100 ml."""
+        return self["cbv"]
+
+    @property
+    def mtt(self) -> Quantity:
+        """Mean transit time in seconds."""
+        return self["mtt"]
+
+    @property
+    def tmax(self) -> Quantity:
+        """Seconds to the kernel's maximum."""
+        return self["tmax"]
+
+    @property
+    def delay(self) -> Quantity:
+        """Seconds by which the bolus arrives after the AIF. Adaptive model only."""
+        return self["delay"]
+
+
+class CurvePosterior(Quantities):
+    """The posterior of a single curve, `measured` (t,) at `times` (t,), with draws from it."""
+
+    def __init__(self, model: Model, voxel: Voxels, members: int) -> None:
+        if members < 1:
+            raise InputError(f"At least one member must be drawn, not {members}.")
+        super().__init__(model)
+        self.times = voxel.times
+        self.measured = voxel.curves[:, 0]
+        self._block = Block(model, voxel, np.ones(1, bool), threads=1)
+        self._count = members
+
+    @cached_property
+    def _members(self) -> Members:
+        with serial_blas():
+            return self._model.members(self._block.voxels, self._count)
+
+    @property
+    def lags(self) -> np.ndarray:
+        """(lags,) seconds."""
+        return self._members.lags
+
+    @property
+    def kernels(self) -> np.ndarray:
+        """(members, lags) in 1/s."""
+        return self._members.kernels
+
+    @property
+    def fits(self) -> np.ndarray:
+        """(members, t) curves that the kernels predict."""
+        return self._members.fits
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """(members,) values of each quantity, one per kernel."""
+        return self._members.samples
+
+    @property
+    def misfit(self) -> float:
+        """Reduced chi-square of the innovations."""
+        return float(self._block.misfit()[0])
+
+    def _quantity(self, name: str) -> Quantity:
+        block = self._block
+        return Quantity(name, lambda ask: float(ask(block.marginal(name))[0]))
