@@ -1,0 +1,165 @@
+"""A table of numbers in a text file, as people and spreadsheets save it."""
+
+import csv
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from .text import read_text
+
+MAX_ROWS = 50_000
+_DELIMITERS = "\t;|, "
+_NUMBER = re.compile(r"[-+]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_PUNCTUATION = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": None})
+
+Row = tuple[int, list[str]]  # line number and cells
+
+
+@dataclass(frozen=True)
+class Table:
+    """`names` has a heading per column, empty if none; `rows` hold the cells as written."""
+
+    path: Path
+    names: list[str]
+    rows: list[Row]
+    delimiter: str
+
+    def numbers(self, columns: list[int]) -> np.ndarray:
+        """(columns, rows) values. Other columns may hold anything."""
+        cells = [(line, row[column]) for column in columns for line, row in self.rows]
+        for line, cell in cells:
+            if not _NUMBER.fullmatch(cell):
+                found = f"{cell!r:.40} is not a number" if cell else "a value is missing"
+                raise InputError(f"{self.path}, line {line}: {found}. Correct or delete the line.")
+        marks = {_decimal_mark(cell) for _, cell in cells} - {""}
+        values = [self._value(line, cell, marks) for line, cell in cells]
+        return np.reshape(values, (len(columns), -1))
+
+    def _value(self, line: int, cell: str, marks: set[str]) -> float:
+        """`marks` are the decimal marks that the table is seen to use."""
+        mark = _decimal_mark(cell)
+        if _GROUPED.fullmatch(cell):
+            if len(marks) == 1:
+                (mark,) = marks
+            elif "." in cell and self.delimiter != ";":
+                mark = "."
+            else:
+                raise InputError(
+                    f"{self.path}, line {line}: {cell} could hold a decimal mark or a thousands "
+                    "separator. Save the table with decimal points and no such separators."
+                )
+        digits = re.sub("[.,' ]", lambda found: "." if found[0] == mark else "", cell)
+        return float(digits)
+
+
+def _decimal_mark(cell: str) -> str:
+    """The character that can only be this number's decimal mark, or ''."""
+    marks = re.findall("[.,]", cell)
+    if not marks or _GROUPED.fullmatch(cell) or marks.count(marks[-1]) > 1:
+        return ""
+    return marks[-1]
+
+
+def read_table(path: Path) -> Table:
+    """Find the delimiter, the headings and the numbers among titles, notes and blank rows."""
+    text = unicodedata.normalize("NFKC", read_text(path)).translate(_PUNCTUATION)
+    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
+    if len(lines) > MAX_ROWS:
+        raise InputError(f"{path} is over the limit of {MAX_ROWS:,} rows.")
+    try:
+        delimiter = _delimiter(lines)
+        rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table ({error}).") from None
+    rows = _upright([row for row in rows if any(row[1])])
+    starts = [index for index, (_, cells) in enumerate(rows) if _is_data(cells)]
+    if not starts:
+        raise InputError(f"{path} holds no rows of numbers.")
+    above, below = rows[: starts[0]], rows[starts[0] :]
+    body = [row for row in below if not _is_comment(row[1])]
+    while not any(map(_NUMBER.fullmatch, body[-1][1])):
+        body.pop()  # a note under the table
+    width = max(len(cells) for _, cells in body)
+    if width * len(body) > 100 * MAX_ROWS:
+        raise InputError(f"{path} has too many columns ({width}).")
+    body = [(number, cells + [""] * (width - len(cells))) for number, cells in body]
+    used = [column for column in range(width) if any(cells[column] for _, cells in body)]
+    names = _headings(above, used, delimiter)
+    body = [(number, [cells[column] for column in used]) for number, cells in body]
+    return Table(path, names, body, delimiter)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(("#", "%", "//"))
+
+
+def _is_data(cells: list[str]) -> bool:
+    return not _is_comment(cells) and bool(_NUMBER.fullmatch(next(filter(None, cells), "")))
+
+
+def _delimiter(lines: list[tuple[int, str]]) -> str:
+    """The delimiter that splits most lines into numbers; a tab for a single column."""
+
+    def split_lines(delimiter: str) -> int:
+        rows = (_cells(line, delimiter) for _, line in lines)
+        return sum(len(row) > 1 and any(map(_NUMBER.fullmatch, row[1:])) for row in rows)
+
+    counts = {delimiter: split_lines(delimiter) for delimiter in _DELIMITERS}
+    most = max(counts.values())
+    if most < sum(_is_data([line.strip()]) for _, line in lines) / 2 or not most:
+        return next((each for each in ";," if lines and lines[-1][1].endswith(each)), "\t")
+    # Decimal commas split lines too, so any rival that does about as well goes first.
+    best = next(each for each in _DELIMITERS if counts[each] >= 0.8 * most)
+    if best != ",":
+        return best
+    rows = [cells for _, line in lines if _is_data(cells := _cells(line, ","))]
+    if not all(cell.lstrip("+-").isalnum() and len(cell) for row in rows for cell in row):
+        spaced = counts[" "] >= 0.8 * most and any(" " in cell for row in rows for cell in row[:2])
+        return " " if spaced else ","
+    return "\t" if _is_one_column(lines, rows) else ","
+
+
+def _is_one_column(lines: list[tuple[int, str]], rows: list[list[str]]) -> bool:
+    """Is `12,5` one number? Not under a heading with a comma, nor if 12 is a rising time."""
+    headings = [line for _, line in lines if not _is_data(_cells(line, ","))]
+    if any("," in line for line in headings[-1:]):
+        return False
+    if not all(_NUMBER.fullmatch(",".join(row)) and len(row) <= 2 for row in rows):
+        return False
+    return bool(np.mean(np.diff([float(row[0]) for row in rows]) > 0) < 0.8) if rows[1:] else False
+
+
+def _upright(rows: list[Row]) -> list[Row]:
+    """Turn a table whose samples run along one or two lines."""
+    long = [row for row in rows if sum(bool(_NUMBER.fullmatch(cell)) for cell in row[1]) > 3]
+    if not 0 < len(long) <= 2 or len({len(cells) for _, cells in long}) > 1:
+        return rows
+    if sum(_is_data(cells) for _, cells in rows) > len(long):
+        return rows
+    columns = zip(*(cells for _, cells in long), strict=True)
+    return [(long[-1][0], list(cells)) for cells in columns if any(cells)]
+
+
+def _headings(above: list[Row], used: list[int], delimiter: str) -> list[str]:
+    """The last row above the numbers that spans them, joined to a row of units under it."""
+    spanning = []
+    for _, cells in above:
+        if delimiter == " ":  # "# time (ms) aif" has two headings
+            cells = re.findall(r"[^\s#%]+(?: [(\[][^)\]]*[)\]])?", " ".join(cells))
+        if len(cells) > used[-1] and cells[used[-1]] and not any(cells[used[-1] + 1 :]):
+            spanning.append([cells[column] for column in used])
+    if not spanning:  # a heading that does not line up may still name the unit
+        return [" ".join(above[-1][1]) if above else ""] + [""] * (len(used) - 1)
+    return [" ".join(parts).strip() for parts in zip(*spanning[-2:], strict=True)]
