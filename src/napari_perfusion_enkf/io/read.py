@@ -11,12 +11,15 @@ import numpy as np
 from ..errors import InputError
 from ..series import Modality, Series
 from .candidate import Candidate
+from .dicom.assemble import dicom_candidates
+from .dicom.scan import holds_dicom, is_dicom
 from .lazy import Shape, reading
 from .nifti import NiftiImage, is_nifti, nifti_candidate
 from .phantom_folder import is_phantom_folder, phantom_candidate
 from .sidecar import LONGEST_ECHO_TIME
 
 USUAL_INTERVALS = (0.1, 6.0)
+FEWEST_BOLUS_FRAMES = 5  # beside such a series, a repeated localizer is no rival
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,9 @@ def looks_readable(path: str | os.PathLike[str]) -> bool:
     """A quick look at a few file headers, which never raises."""
     try:
         source = _existing(path)
-        if source.is_file() and is_nifti(source):
-            return _may_be_dynamic(source)
-        return is_phantom_folder(source) or bool(_dynamic_niftis(source))
+        if source.is_file():
+            return _may_be_dynamic(source) if is_nifti(source) else is_dicom(source)
+        return is_phantom_folder(source) or holds_dicom(source) or bool(_dynamic_niftis(source))
     except (InputError, OSError):
         return False
 
@@ -103,6 +106,8 @@ def _existing(path: str | os.PathLike[str]) -> Path:
     with reading(source):
         if not source.exists():
             raise InputError(f"{source} does not exist.")
+        if not (source.is_file() or source.is_dir()):
+            raise InputError(f"{source} is neither a file nor a folder.")
     return source
 
 
@@ -111,7 +116,7 @@ def _candidates(source: Path) -> list[Candidate]:
         return [nifti_candidate(source)]
     if is_phantom_folder(source):
         return [phantom_candidate(source)]
-    found = [nifti_candidate(path) for path in _dynamic_niftis(source)]
+    found = dicom_candidates(source) or list(map(nifti_candidate, _dynamic_niftis(source)))
     if not found:
         raise InputError(
             f"{source} holds no series that can be read. Open a DICOM folder or file, a 4D NIfTI "
@@ -137,6 +142,7 @@ def _choose(candidates: list[Candidate], number: int | None, source: Path) -> Ca
             raise InputError(f"{source} has no series {number}. It holds:{_menu(candidates)}")
         return candidates[int(number) - 1]
     dynamic = [candidate for candidate in candidates if candidate.shape[0] > 1]
+    dynamic = [each for each in dynamic if each.shape[0] >= FEWEST_BOLUS_FRAMES] or dynamic
     if len(dynamic or candidates) == 1:
         return (dynamic or candidates)[0]
     if dynamic:
@@ -144,6 +150,8 @@ def _choose(candidates: list[Candidate], number: int | None, source: Path) -> Ca
             f"{source} holds {len(dynamic)} time courses. Choose one by its number (--series):"
             + _menu(candidates)
         )
+    for unreadable in (candidate for candidate in candidates if not candidate.shape[0]):
+        return unreadable  # perhaps the time course; loading it says what is wrong
     raise InputError(
         f"{source} holds only static images, no time course. Open the dynamic (perfusion) "
         f"series, with all of its frames. Found:{_menu(candidates)}"
@@ -159,7 +167,7 @@ def _menu(candidates: list[Candidate]) -> str:
 
 def _chosen_echo(candidate: Candidate, echo: int | None) -> int:
     count = max(len(candidate.echo_times), 1)
-    if echo is None and count > 1:
+    if echo is None and count > 1 and candidate.shape[0] > 1:
         choices = ", ".join(
             f"{number} (TE {1000 * time:g} ms)" if time else str(number)
             for number, time in enumerate(candidate.echo_times, 1)
@@ -192,7 +200,7 @@ def _info(number: int, candidate: Candidate) -> SeriesInfo:
 
 
 def _interval(series: Series) -> float:
-    return float(np.median(np.diff(series.times)))
+    return round(float(np.median(np.diff(series.times))), 6)
 
 
 def _check_seconds(name: str, value: float | None, below: float) -> None:

@@ -1,0 +1,1 @@
+"""Dynamic DICOM: files -> images (scan) -> stacks (grouping) -> a series (assemble)."""

@@ -1,0 +1,176 @@
+"""From stacks of images to series."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from ...errors import InputError
+from ...series import Modality, Series
+from ..candidate import Candidate, static_message
+from ..lazy import check_size, lazy_frames, truncated
+from .geometry import fit_grid, slice_normal
+from .grouping import Stack, find_stacks, group_by
+from .image import CLOCKS, COUNTERS, Image
+from .pixels import PlaneTable
+from .repeats import Columns, split_echoes
+from .scan import Contents, Fault, scan_file, scan_folder
+from .timing import clock_values, in_time_order, slice_times
+
+_MODALITIES: dict[str, Modality] = {"CT": "CT", "MR": "MR"}
+
+
+def dicom_candidates(source: Path) -> list[Candidate]:
+    """The series under a folder or its DICOMDIR, or the one to which a file belongs."""
+    if source.is_dir():
+        return _candidates(scan_folder(source))
+    if source.name.upper() == "DICOMDIR":
+        return _candidates(scan_folder(source.parent))
+    alone = scan_file(source)
+    if not alone.images:
+        return _candidates(alone)
+    around = scan_folder(source.parent, nested=False)
+    return [
+        _candidate(stack, around.faults)
+        for stack in find_stacks(around.images)
+        if any(image.plane.file.path == source for image in stack.images)
+    ] or _candidates(alone)
+
+
+def _candidates(contents: Contents) -> list[Candidate]:
+    candidates = [_candidate(stack, contents.faults) for stack in find_stacks(contents.images)]
+    readable = {image.series for image in contents.images}
+    for fault, *_ in group_by(contents.faults, lambda fault: fault.series):
+        if fault.series not in readable and (fault.series or not candidates):
+            candidates.append(_unreadable(fault))
+    return candidates
+
+
+def _unreadable(fault: Fault) -> Candidate:
+    def load(interval: float | None, echo: int) -> NoReturn:
+        raise InputError(fault.message)
+
+    return Candidate("Unreadable DICOM series", None, (0, 0, 0, 0), load)
+
+
+def _candidate(stack: Stack, faults: list[Fault]) -> Candidate:
+    first = stack.images[0]
+    echoes, copies = split_echoes(stack.images)
+    members = {image.series for image in stack.images}
+    counts = {
+        "duplicate image(s) were left out.": copies,
+        "image(s) of another kind, such as a localizer, were left out.": stack.strays,
+        "unreadable DICOM file(s) were skipped.": sum(not fault.series for fault in faults),
+    }
+    course = _TimeCourse(
+        _name(stack.images),
+        echoes,
+        [fault for fault in faults if fault.series and fault.series in members],
+        [f"{count} {what}" for what, count in counts.items() if count],
+    )
+    shape = (max(map(len, echoes[0])), len(echoes[0]), *first.kind.size)
+    echo_times = tuple(columns[0][0].echo.time or None for columns in echoes)
+    return Candidate(
+        course.name,
+        _MODALITIES.get(first.kind.modality),
+        shape,
+        course.load,
+        () if echo_times == (None,) else echo_times,
+    )
+
+
+def _name(images: list[Image]) -> str:
+    """Such as 'Perfusion (DICOM series 4-33, derived)'."""
+    numbers = sorted({image.counters.get("SeriesNumber", 0) for image in images})
+    span = f"{numbers[0]:.0f}" + (f"-{numbers[-1]:.0f}" if numbers[1:] else "")
+    details = ", ".join([f"DICOM series {span}", *map(str.lower, images[0].kind.image_type)])
+    return f"{images[0].description or 'Unnamed'} ({details})"
+
+
+@dataclass(frozen=True)
+class _TimeCourse:
+    name: str
+    echoes: list[Columns]
+    faults: list[Fault]
+    warnings: list[str]
+
+    def load(self, interval: float | None, echo: int) -> Series:
+        columns = self.echoes[echo - 1]
+        images = [image for column in columns for image in column]
+        self._check_whole(columns, images)
+        warnings = self.warnings + _content_warnings(images)
+        columns, order = in_time_order(columns, self.name)
+        grid = fit_grid(columns, self.name, warnings)
+        times = slice_times(columns, order, interval, self.name, warnings)
+        starts = times.min(axis=1)
+        offsets = (times - starts[:, None])[:, grid.nearest]
+        first = columns[0][0]
+        shape = (len(starts), len(grid.nearest), *first.kind.size)
+        check_size(shape, first.plane.file.path.parent)
+        frames = list(zip(*columns, strict=True))
+        sources = list(zip(grid.nearest, grid.covered, strict=True))
+        planes = [[frame[z].plane if seen else None for z, seen in sources] for frame in frames]
+        files = (image.plane.file.path for frame in frames for image in frame)
+        return Series(
+            lazy_frames(PlaneTable(planes, first.kind.size).read, shape),
+            starts.round(6),
+            grid.affine,
+            _MODALITIES.get(first.kind.modality),
+            slice_offsets=offsets.round(6) if offsets.any() else None,
+            echo_time=first.echo.time or None,
+            dicom_files=tuple(dict.fromkeys(files)),
+            warnings=tuple(warnings),
+        )
+
+    def _check_whole(self, columns: Columns, images: list[Image]) -> None:
+        if self.faults:
+            raise InputError(self.faults[0].message)
+        for image in images:
+            if not image.plane.file.complete:
+                raise truncated(image.plane.file.path)
+        counts = [len(column) for column in columns]
+        if max(counts) == 1:
+            raise InputError(static_message(self.name))
+        if min(counts) < max(counts):
+            raise InputError(_uneven_counts(columns, self.name))
+
+
+def _content_warnings(images: list[Image]) -> list[str]:
+    warnings = sorted({warning for image in images for warning in image.warnings})
+    if np.ptp([image.b_value for image in images]) > 10:
+        warnings.append("The b-values vary: this is a diffusion series, not a bolus time course.")
+    return warnings
+
+
+def _uneven_counts(columns: Columns, name: str) -> str:
+    """Say which slice is short or overfull, and near which file."""
+    tally = Counter(map(len, columns))
+    usual = max(tally, key=lambda count: (tally[count], count))
+    extra = len(tally) == 2 and tally[max(tally)] == 1 and len(columns) > 2
+    reference = next(each for each in columns if len(each) == (usual if extra else max(tally)))
+    z = next(z for z, column in enumerate(columns) if len(column) != len(reference))
+    odd = columns[z]
+    depth = np.dot(odd[0].position, slice_normal(odd[0]))
+    counts = f"slice {z + 1} (at {depth:.1f} mm) has {len(odd)} images, others {len(reference)}"
+    if extra:
+        return (
+            f"{name} has an image too many, or others are missing: {counts}. See "
+            f"{_unmatched(odd, reference)}. Remove what does not belong, or export it again."
+        )
+    missing = sum(max(tally) - len(column) for column in columns)
+    return (
+        f"{name} is missing {missing} image(s): {counts}. Export the series again, or remove the "
+        f"rest of the incomplete frame, to which {_unmatched(reference, odd)} belongs."
+    )
+
+
+def _unmatched(longer: list[Image], shorter: list[Image]) -> Path:
+    """The file in `longer` that lies furthest in time from every image of `shorter`."""
+    for field in (*CLOCKS, *COUNTERS):
+        values = clock_values(longer + shorter, field)
+        if values is not None and np.ptp(values[: len(longer)]):
+            distances = np.abs(values[: len(longer), None] - values[len(longer) :]).min(axis=1)
+            return longer[distances.argmax()].plane.file.path
+    return longer[-1].plane.file.path

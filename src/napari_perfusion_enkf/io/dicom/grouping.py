@@ -1,0 +1,173 @@
+"""Which images form one time course. DICOM's own series are both too wide and too narrow."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from .geometry import are_parallel, by_position, slice_indices
+from .image import CLOCKS, Image
+from .timing import VOLUME_COUNTERS, clock_values
+
+T = TypeVar("T")
+LONGEST_PAUSE = 60.0  # s between the single volumes of one time course
+LONGEST_CT_PAUSE = 30.0  # s between the phases of one CT protocol
+FEWEST_VOLUMES = 3  # two static series are more likely before and after than a time course
+
+
+@dataclass(eq=False)
+class Stack:
+    """Parallel images of one kind. `strays` counts what their series held besides."""
+
+    images: list[Image]
+    strays: int = 0
+
+
+def group_by(things: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
+    groups = defaultdict(list)
+    for thing in things:
+        groups[key(thing)].append(thing)
+    return list(groups.values())
+
+
+def find_stacks(images: list[Image]) -> list[Stack]:
+    """Split each series by kind and orientation, then join series that continue each other."""
+    pieces = [
+        stack for series in group_by(images, lambda image: image.series) for stack in _split(series)
+    ]
+    stacks = []
+    for relatives in group_by(pieces, _family):
+        for family in _parallel_sets(relatives, lambda stack: stack.images[0]):
+            stacks += _join(family)
+    return sorted(stacks, key=lambda stack: stack.images[0].counters.get("SeriesNumber", 0))
+
+
+def _family(stack: Stack) -> Hashable:
+    first = stack.images[0]
+    return first.kind, first.protocol, frozenset(image.echo for image in stack.images)
+
+
+def _parallel_sets(things: list[T], image_of: Callable[[T], Image]) -> list[list[T]]:
+    sets: list[list[T]] = []
+    for thing in things:
+        image = image_of(thing)
+        home = next((each for each in sets if are_parallel(image_of(each[0]), image)), None)
+        if home is None:
+            sets.append([thing])
+        else:
+            home.append(thing)
+    return sets
+
+
+def _split(series: list[Image]) -> list[Stack]:
+    """Beside a time course, static images such as a localizer or an average are strays."""
+    sets = [
+        parallel
+        for same_kind in group_by(series, lambda image: image.kind)
+        for parallel in _parallel_sets(same_kind, lambda image: image)
+    ]
+    dynamic = [images for images in sets if _repeats(images) >= FEWEST_VOLUMES]
+    if not dynamic:
+        return [Stack(images) for images in sets]
+    kept = [
+        [image for column in by_position(images) if len(column) > 1 for image in column]
+        for images in dynamic
+    ]
+    return [Stack(images, len(series) - sum(map(len, kept))) for images in kept]
+
+
+def _repeats(images: list[Image]) -> int:
+    """How often one echo of the most measured position was taken, not counting copies."""
+    visits = group_by(zip(slice_indices(images), images, strict=True), lambda v: (v[0], v[1].echo))
+    return max(len({moment(image) for _, image in visit}) for visit in visits)
+
+
+def moment(image: Image) -> Hashable:
+    """All that an image says about when it was taken."""
+    return instant(image), image.series, image.counters.get("InstanceNumber")
+
+
+def instant(image: Image) -> Hashable:
+    """`moment` without the numbering that an archive may redo."""
+    return tuple(image.stamps.items()), tuple(map(image.counters.get, VOLUME_COUNTERS))
+
+
+@dataclass(eq=False)
+class _Run:
+    """Series being joined. `spans` has the first and last time at each slice position."""
+
+    stacks: list[Stack]
+    spans: dict[int, tuple[float, float]]
+    interval: float | None  # None for a single volume
+
+    @property
+    def start(self) -> float:
+        return min(first for first, _ in self.spans.values())
+
+    @property
+    def end(self) -> float:
+        return max(last for _, last in self.spans.values())
+
+    def continues(self, run: "_Run", timed: bool) -> bool:
+        shared = self.spans.keys() & run.spans.keys()
+        if not shared:  # another slice or slab
+            return self.start - run.end <= (self.interval or run.interval or LONGEST_PAUSE)
+        if not timed:
+            return self.interval is None and run.interval is None
+        pause = min(self.spans[z][0] - run.spans[z][1] for z in shared)
+        if self.interval is None and run.interval is None:
+            return 0 < pause <= LONGEST_PAUSE
+        if self.stacks[0].images[0].kind.modality == "CT":
+            return 0 < pause <= LONGEST_CT_PAUSE
+        return 0 < pause <= 1.5 * (self.interval or run.interval or 0)
+
+    def absorb(self, later: "_Run") -> None:
+        self.stacks += later.stacks
+        self.interval = self.interval or later.interval
+        for z, (first, last) in later.spans.items():
+            self.spans[z] = self.spans.get(z, (first,))[0], last
+
+
+def _join(family: list[Stack]) -> list[Stack]:
+    """Join a series per time point, per slice or slab, or per phase of a CT protocol."""
+    if len(family) == 1:
+        return family
+    images = [image for stack in family for image in stack.images]
+    bounds = np.cumsum([len(stack.images) for stack in family])[:-1]
+    times = _family_times(images, bounds)
+    timed = times is not None
+    places = np.split(slice_indices(images), bounds)
+    clocks = np.split(np.zeros(len(images)) if times is None else times, bounds)
+    runs: list[_Run] = []
+    for piece in sorted(map(_single_run, family, places, clocks), key=lambda run: run.start):
+        earlier = next((run for run in runs if piece.continues(run, timed)), None)
+        if earlier is None:
+            runs.append(piece)
+        else:
+            earlier.absorb(piece)
+    return [stack for run in runs for stack in _merged(run)]
+
+
+def _family_times(images: list[Image], bounds: np.ndarray) -> np.ndarray | None:
+    """The first clock on which the series do not all start together; times of day first."""
+    for name in sorted(CLOCKS, key=lambda name: CLOCKS[name] is not None):
+        times = clock_values(images, name)
+        if times is not None and len({part.min() for part in np.split(times, bounds)}) > 1:
+            return times
+    return None
+
+
+def _single_run(stack: Stack, places: np.ndarray, times: np.ndarray) -> _Run:
+    spans = {z: (times[places == z].min(), times[places == z].max()) for z in set(places.tolist())}
+    repeats = _repeats(stack.images)
+    longest = max(last - first for first, last in spans.values())
+    return _Run([stack], spans, (longest / (repeats - 1) or 1.0) if repeats > 1 else None)
+
+
+def _merged(run: _Run) -> list[Stack]:
+    images = [image for stack in run.stacks for image in stack.images]
+    if _repeats(images) < FEWEST_VOLUMES:
+        return run.stacks
+    return [Stack(images, sum(stack.strays for stack in run.stacks))]

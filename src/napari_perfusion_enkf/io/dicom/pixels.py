@@ -1,0 +1,182 @@
+"""Pixels, read by their offset in the file so that no header is parsed twice."""
+
+import math
+import os
+import struct
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+import pydicom
+from pydicom import uid
+from pydicom.pixels import get_decoder
+
+from ...errors import InputError
+from ..lazy import check_size, mapped, reading
+from ..spool import Spool
+from .tags import Tags
+
+AIR = -1000.0
+CT_RANGE = (-1024, 3071)
+_PIXEL_DATA = (0x7FE0, 0x0010)
+_ITEM = (0xFFFE, 0xE000)
+
+
+class PixelFile(NamedTuple):
+    """`shape` is (frames, rows, columns). `complete` is False if the file ends too early."""
+
+    path: Path
+    syntax: uid.UID
+    offset: int
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    bits_stored: int
+    complete: bool
+
+    @property
+    def packed(self) -> bool:
+        return self.syntax.is_compressed or self.syntax.is_deflated
+
+    def frame(self, index: int) -> np.ndarray:
+        """(rows, columns) stored values."""
+        if self.packed:
+            return self._decode(index).astype(self.dtype, copy=False)
+        size = math.prod(self.shape[1:]) * self.dtype.itemsize
+        return mapped(self.path, self.offset + index * size, self.dtype, self.shape[1:])
+
+    def _decode(self, index: int) -> np.ndarray:
+        with reading(self.path), self.path.open("rb") as file:
+            if self.syntax.is_deflated:
+                return pydicom.dcmread(file).pixel_array.reshape(self.shape)[index]
+            file.seek(self.offset)
+            try:
+                return get_decoder(self.syntax).as_array(file, index=index, **self._options())[0]
+            except RuntimeError as error:  # every decoder has failed
+                raise InputError(
+                    f"{self.path}: its {self.syntax.name} pixels cannot be decoded. Copy the file "
+                    "again or export the series uncompressed."
+                ) from error
+
+    def _options(self) -> dict:
+        return {
+            "number_of_frames": self.shape[0],
+            "rows": self.shape[1],
+            "columns": self.shape[2],
+            "samples_per_pixel": 1,
+            "bits_allocated": 8 * self.dtype.itemsize,
+            "bits_stored": self.bits_stored,
+            "pixel_representation": int(self.dtype.kind == "i"),
+            "photometric_interpretation": "MONOCHROME2",
+            "pixel_keyword": "PixelData",
+        }
+
+
+def locate_pixels(path: Path, file: BinaryIO, tags: Tags, syntax: uid.UID) -> PixelFile:
+    """Describe the pixel data element at which `file` stands."""
+    frames, rows, columns, bits = (
+        int(tags.number(name) or 0)
+        for name in ("NumberOfFrames", "Rows", "Columns", "BitsAllocated")
+    )
+    shape = (frames or 1, rows, columns)
+    check_size(shape, path)
+    if bits not in (8, 16, 32):
+        raise InputError(f"{path} has {bits} bits per pixel; 8, 16 and 32 can be read.")
+    _check_syntax(syntax, path)
+    order = "<" if syntax.is_little_endian else ">"
+    dtype = np.dtype(f"{order}{'i' if tags.number('PixelRepresentation') else 'u'}{bits // 8}")
+    bits_stored = min(int(tags.number("BitsStored") or bits), bits)
+    if syntax.is_deflated:
+        return PixelFile(path, syntax, 0, shape, dtype, bits_stored, True)
+    tag, length = struct.unpack(f"{order}2H", file.read(4)), file.read(4)
+    if length[:2] in (b"OB", b"OW", b"UN"):
+        length = file.read(4)
+    offset, (stated,) = file.tell(), struct.unpack(f"{order}I", length)
+    needed = math.prod(shape) * dtype.itemsize
+    if tag != _PIXEL_DATA or not (syntax.is_compressed or stated <= needed + 1):
+        raise InputError(f"{path}: its pixel data do not fit its header. Export it again.")
+    if syntax.is_compressed:
+        complete = _count_items(file) > shape[0]  # the first item is the offset table
+    else:
+        complete = needed <= min(stated, file.seek(0, os.SEEK_END) - offset)
+    return PixelFile(path, syntax, offset, shape, dtype, bits_stored, complete)
+
+
+def _check_syntax(syntax: uid.UID, path: Path) -> None:
+    try:
+        available = get_decoder(syntax).is_available
+    except NotImplementedError:
+        available = False
+    if not available:
+        raise InputError(
+            f"{path} is compressed as {syntax.name}, for which no decoder is installed. "
+            "Export the series uncompressed."
+        )
+
+
+def _count_items(file: BinaryIO) -> int:
+    """Items of compressed pixel data, or 0 if the file ends before they do."""
+    count = 0
+    while len(header := file.read(8)) == 8:
+        *tag, length = struct.unpack("<2HI", header)
+        if tuple(tag) != _ITEM:
+            return count
+        file.seek(length, os.SEEK_CUR)
+        count += 1
+    return 0
+
+
+class Plane(NamedTuple):
+    """One slice in a file: a frame, or the tile of it that starts at `corner` (y, x)."""
+
+    file: PixelFile
+    frame: int
+    size: tuple[int, int]
+    slope: float
+    intercept: float
+    padding: int | None
+    corner: tuple[int, int] = (0, 0)
+
+    def values(self, frame: np.ndarray) -> np.ndarray:
+        """(y, x) physical values from the stored `frame`."""
+        (top, left), (rows, columns) = self.corner, self.size
+        stored = frame[top : top + rows, left : left + columns]
+        if unused := 8 * stored.itemsize - self.file.bits_stored:
+            stored = stored << unused >> unused  # they may hold an overlay, or lack the sign
+        values = stored.astype(np.float32)
+        values *= self.slope
+        values += self.intercept
+        if self.padding is not None:
+            values[stored == self.padding] = AIR
+        return values
+
+
+def ct_padding(tags: Tags, dtype: np.dtype, slope: float, intercept: float) -> int | None:
+    """The stored value that marks the outside of the field of view, unless tissue shares it."""
+    value = tags.number("PixelPaddingValue")
+    if value is None:
+        return None
+    stored = int(np.int64(value).astype(dtype))  # its sign follows the pixels, whatever its VR
+    return None if CT_RANGE[0] <= stored * slope + intercept <= CT_RANGE[1] else stored
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneTable:
+    """`planes[t][z]`, where None is a gap. A compressed frame is decoded only once."""
+
+    planes: list[list[Plane | None]]
+    size: tuple[int, int]
+    spool: Spool = field(default_factory=Spool)
+
+    def read(self, t: int, z: int) -> np.ndarray:
+        plane = self.planes[t][z]
+        if plane is None:
+            return np.full(self.size, np.nan, np.float32)
+        file, key = plane.file, (plane.file.path, plane.frame)
+        if not file.packed:
+            return plane.values(file.frame(plane.frame))
+        with self.spool.lock:  # gdcm holds the GIL anyway
+            if key not in self.spool:
+                self.spool.put(key, file.frame(plane.frame).tobytes())
+            block = self.spool.get(key)
+        return plane.values(np.frombuffer(block, file.dtype).reshape(file.shape[1:]))

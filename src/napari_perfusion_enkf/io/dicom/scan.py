@@ -1,0 +1,121 @@
+"""Find the DICOM images under a folder by their content, and read their headers."""
+
+import functools
+import itertools
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import pydicom
+from pydicom import uid
+
+from ...errors import InputError
+from ..lazy import MAX_PLANES, reading, truncated
+from .image import Image, series_key
+from .layouts import images_in
+from .pixels import locate_pixels
+from .tags import WANTED_TAGS, Tags
+
+MAX_FILES = 200_000
+FILES_IN_A_GLANCE = 300
+_IMAGE_CLASSES = {
+    uid.CTImageStorage,
+    uid.EnhancedCTImageStorage,
+    uid.LegacyConvertedEnhancedCTImageStorage,
+    uid.MRImageStorage,
+    uid.EnhancedMRImageStorage,
+    uid.LegacyConvertedEnhancedMRImageStorage,
+}
+
+
+class Fault(NamedTuple):
+    """A CT or MR file that cannot be used. `series` is empty if even that is unreadable."""
+
+    series: str
+    message: str
+
+
+class Contents(NamedTuple):
+    images: list[Image]
+    faults: list[Fault]
+
+
+def is_dicom(path: Path) -> bool:
+    """By its marker or, without a preamble, by a first element of group 2 or 8."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(132)
+    except OSError:
+        return False
+    bare = start[:2] in (b"\x02\x00", b"\x08\x00") and len(start) == 132 and start[3] == 0
+    return bare or start[128:] == b"DICM"
+
+
+def holds_dicom(folder: Path) -> bool:
+    files = itertools.islice(_files(folder, nested=True), FILES_IN_A_GLANCE)
+    return any(is_dicom(path) for path, *_ in files)
+
+
+def scan_folder(folder: Path, *, nested: bool = True) -> Contents:
+    files = tuple(itertools.islice(_files(folder, nested), MAX_FILES + 1))
+    if len(files) > MAX_FILES:
+        raise InputError(f"{folder} holds over {MAX_FILES:,} files. Open one study's folder.")
+    return _scan_files(files)
+
+
+def _files(folder: Path, nested: bool) -> Iterator[tuple[Path, int, int]]:
+    """Regular files with their size and time of change. Links are followed, but not in circles."""
+    visited = set()
+    for root, folders, names in os.walk(folder, followlinks=True):
+        real = Path(root).resolve()
+        if real in visited:
+            folders.clear()
+            continue
+        visited.add(real)
+        folders[:] = sorted(name for name in folders if nested and not name.startswith("."))
+        for path in (Path(root, name) for name in sorted(names) if not name.startswith("._")):
+            try:
+                status = path.stat()
+            except OSError:
+                continue
+            if stat.S_ISREG(status.st_mode):
+                yield path, status.st_size, status.st_mtime_ns
+
+
+@functools.lru_cache(maxsize=1)  # listing a folder and then opening a series is one scan
+def _scan_files(files: tuple[tuple[Path, int, int], ...]) -> Contents:
+    contents = Contents([], [])
+    for path, *_ in files:
+        images, faults = scan_file(path)
+        contents.images.extend(images)
+        contents.faults.extend(faults)
+        if len(contents.images) > MAX_PLANES:
+            raise InputError(f"There are over {MAX_PLANES:,} images. Open one study's folder.")
+    return contents
+
+
+def scan_file(path: Path) -> Contents:
+    """Nothing for a file that is no greyscale image, such as a report or a DICOMDIR."""
+    series, matters = "", True
+    try:
+        with reading(path), path.open("rb") as file:
+            if not is_dicom(path):
+                return Contents([], [])
+            dataset = pydicom.dcmread(
+                file, stop_before_pixels=True, force=True, specific_tags=WANTED_TAGS
+            )
+            tags, meta = Tags.of(dataset), dataset.file_meta
+            series = series_key(tags)
+            sop_class = tags.text("SOPClassUID") or meta.get("MediaStorageSOPClassUID")
+            matters = sop_class in _IMAGE_CLASSES
+            syntax = meta.get("TransferSyntaxUID") or uid.ImplicitVRLittleEndian
+            if tags.number("SamplesPerPixel") == 3 or not (matters or tags.number("Rows")):
+                return Contents([], [])
+            at_end = file.tell() + 12 > path.stat().st_size
+            if at_end and syntax != uid.DeflatedExplicitVRLittleEndian:
+                raise truncated(path)
+            return Contents(images_in(tags, locate_pixels(path, file, tags, syntax)), [])
+    except InputError as error:
+        return Contents([], [Fault(series, str(error))] if matters else [])
