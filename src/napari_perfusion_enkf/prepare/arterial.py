@@ -1,0 +1,102 @@
+"""The arterial input function (AIF), supplied or taken from the image."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..curve import Curve
+from ..errors import InputError
+from .bolus import Bolus
+from .survey import Survey, Voxels
+from .tissue import Tissue
+from .vessels import find_artery, find_vein, mean_curve
+
+_LEAST_VENOUS_SCALE = 1.03  # closer to 1, the difference is within the fit's own error
+_DOUBTFUL_VENOUS_SCALE = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class ArterialInput:
+    """The AIF, with the (n, 3) zyx voxels behind it and the factor that a vein gave it."""
+
+    curve: Curve
+    voxels: np.ndarray = field(default_factory=lambda: np.empty((0, 3), int))
+    vein_voxels: np.ndarray = field(default_factory=lambda: np.empty((0, 3), int))
+    venous_scale: float = 1.0
+    warnings: tuple[str, ...] = ()
+
+
+def supplied_input(aif: Curve, times: np.ndarray) -> ArterialInput:
+    """Check a curve against the scan's `times` (z, t), and remove a baseline left in it."""
+    start, end, step = times.min(), times.max(), float(np.diff(times).max())
+    first, last = aif.times[[0, -1]]
+    spans = f"The AIF runs from {first:g} to {last:g} s, but the scan from {start:g} to {end:g} s."
+    if np.count_nonzero((aif.times >= start - step) & (aif.times <= end + step)) < 3:
+        raise InputError(f"{spans} Its times must be seconds from the first frame.")
+    opening = aif.values[0]
+    if aif.values.max() <= 0 or aif.values.max() - opening <= (opening - aif.values.min()) / 2:
+        raise InputError(
+            "The AIF does not rise. It must be a concentration: HU above the baseline for CT, "
+            "and -ln(S / S0) / TE for MR, not the signal."
+        )
+
+    warnings = []
+    if last < end - 1.5 * step:
+        warnings.append(f"{spans} Its last value is taken to hold until the end.")
+    bolus = Bolus.of(aif.values)
+    if bolus.arrival >= 3 and abs(bolus.level) > max(0.02 * bolus.height, 3 * bolus.noise):
+        warnings.append(f"The AIF still had a baseline of {bolus.level:.3g}, which was removed.")
+        aif = Curve(aif.times, aif.values - bolus.level)
+    elif aif.values[0] > max(0.05 * aif.values.max(), 3 * bolus.noise):
+        warnings.append(
+            f"The AIF starts at {aif.values[0]:.3g}, not at zero: either its baseline was not "
+            "removed, or it misses the start of the bolus. Flow will be wrong."
+        )
+    return ArterialInput(aif, warnings=tuple(warnings))
+
+
+def measured_input(
+    survey: Survey, tissue: Tissue, picked: bool, pixel_area: float
+) -> ArterialInput:
+    """The mean curve of the voxels that the user `picked`, or else of the best artery."""
+    voxels = Voxels.joined(survey.picked if picked else survey.early)
+    if not len(voxels):
+        raise InputError(
+            "No voxel for the AIF has a usable curve: each lacks a value in some frame, or (for "
+            "MR) falls to zero. Pick voxels at the rim of an artery, or supply an AIF table."
+        )
+    if not picked:
+        voxels = find_artery(voxels, tissue.curve, pixel_area)
+    curve = mean_curve(voxels)
+    if curve.values.max() <= 0:
+        raise InputError(
+            "The voxels for the AIF do not enhance. Pick an artery, or supply a table."
+        )
+    warnings = []
+    if voxels.clipped.mean() > 0.5:
+        warnings.append(
+            "The artery's signal falls into the noise, so the AIF's peak may be too flat. "
+            "Pick voxels beside the artery instead."
+        )
+    return ArterialInput(curve, voxels.index, warnings=tuple(warnings))
+
+
+def scaled_to_vein(arterial: ArterialInput, survey: Survey, tissue: Tissue) -> ArterialInput:
+    """Undo an artery's partial volume with a vein, which is wide enough to fill its voxels."""
+    candidates = Voxels.joined(survey.strong)
+    found = find_vein(
+        candidates[survey.vessels[tuple(candidates.index.T)]], tissue.curve, arterial.curve
+    )
+    if found is None:
+        doubt = (
+            "No vein with a whole bolus was found, so the AIF is not corrected for partial volume. "
+            "If the artery is thinner than a voxel, flow and volume are too high."
+        )
+        return replace(arterial, warnings=(*arterial.warnings, doubt))
+    vein, ratio = found
+    scale = ratio if ratio >= _LEAST_VENOUS_SCALE else 1.0
+    warnings = arterial.warnings
+    if scale > _DOUBTFUL_VENOUS_SCALE:
+        warnings += (f"The AIF was {scale:.1f} times weaker than the vein. Is it in an artery?",)
+    curve = Curve(arterial.curve.times, scale * arterial.curve.values)
+    return ArterialInput(curve, arterial.voxels, vein.index, scale, warnings)

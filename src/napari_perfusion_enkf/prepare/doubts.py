@@ -1,0 +1,110 @@
+"""Warnings: what makes a study's maps less trustworthy than they look."""
+
+import numpy as np
+
+from ..curve import Curve
+from ..series import Modality, Series
+from ..settings import Settings
+from .bolus import Bolus
+from .concentration import USUAL_ECHO_TIME, Conversion
+from .motion import Motion
+from .passage import resampled
+from .survey import Survey
+from .tissue import Tissue
+from .vessels import peak_time
+
+_CUT_OFF = 0.6  # share of tissue's peak that is left in the last frame
+_FEW_BASELINE_FRAMES = 3
+_LARGE_MOTION = 10.0  # mm
+# Mean blood volume in ml/100 ml that a brain can have; DSC's scale is only relative.
+_VOLUMES, _RELATIVE_VOLUMES = (0.7, 12.0), (0.3, 60.0)
+_LEADS = (-0.5, 15.0)  # s by which an artery's peak can precede tissue's
+
+
+def about_bolus(tissue: Tissue, conversion: Conversion) -> list[str]:
+    """Whether the scan holds the whole bolus, and a baseline before it."""
+    bolus, doubts = tissue.bolus, []
+    if not tissue.has_bolus:
+        return [
+            "No bolus was found: the brain does not enhance after the first frame, so the maps "
+            "mean nothing. Check that this is the perfusion series, and its modality."
+        ]
+    if bolus.remaining > _CUT_OFF:
+        doubts.append(
+            f"The bolus is cut off: in the last frame, tissue still holds {bolus.remaining:.0%} of "
+            "its peak. Volume and transit time are uncertain, most of all where flow is slow."
+        )
+    if conversion.arrival > bolus.arrival + 1:
+        doubts.append(
+            f"baseline_frames is {conversion.arrival}, but the bolus arrives after "
+            f"{bolus.arrival} frames. The baseline holds contrast, so flow and volume are wrong."
+        )
+    elif conversion.arrival and bolus.arrival < _FEW_BASELINE_FRAMES:
+        doubts.append(
+            "The bolus arrives early: fewer than three frames precede it. The baseline is noisy, "
+            "and if the scan began too late it holds contrast, which makes flow and volume wrong."
+        )
+    if conversion.unsteady:
+        doubts.append(
+            f"The MR signal is still settling up to frame {conversion.unsteady}. "
+            "Those frames were left out of the baseline, and count as free of contrast."
+        )
+    if conversion.modality == "concentration" and not conversion.arrival and tissue.starts_high:
+        doubts.append(
+            "The concentration does not start at zero, so it may still hold a baseline. "
+            "Set baseline_frames to remove it, or choose the modality CT or MR."
+        )
+    return doubts
+
+
+def about_aif(aif: Curve, tissue: Tissue, modality: Modality) -> list[str]:
+    """Ways in which the AIF cannot have produced the tissue's curve."""
+    if not tissue.has_bolus:
+        return []
+    times = tissue.curve.times
+    seen = Curve(times, np.where(times < aif.times[0], 0, resampled(aif, times)))
+    if not Bolus.of(seen.values).stands_out and not Bolus.of(aif.values).stands_out:
+        return ["The AIF looks wrong: it shows no bolus above its noise. Pick an artery."]
+
+    doubts = []
+    volume = 100 * np.trapezoid(tissue.curve.values, times)
+    volume /= max(np.trapezoid(seen.values, times), 1e-30)
+    low, high = _VOLUMES if modality == "CT" else _RELATIVE_VOLUMES
+    if not low <= volume <= high:
+        doubts.append(
+            f"The AIF looks wrong: it gives the brain a mean blood volume of {volume:.2g} %, "
+            "where 2 to 5 % is usual. It may be in another unit than the images, or not from an "
+            "artery. Flow and volume are off by the same factor."
+        )
+    lead = peak_time(tissue.curve) - peak_time(seen)
+    if not _LEADS[0] <= lead <= _LEADS[1]:
+        doubts.append(
+            f"The AIF looks wrong: it peaks {abs(lead):.1f} s {'after' if lead < 0 else 'before'} "
+            "the tissue. It may come from a vein, or its times may not count from the first frame."
+        )
+    return doubts
+
+
+def about_images(
+    series: Series, settings: Settings, survey: Survey, motion: Motion | None
+) -> list[str]:
+    """Motion, lost voxels, and what had to be assumed."""
+    doubts = []
+    if motion and motion.farthest > _LARGE_MOTION:
+        doubts.append(
+            f"The head moved by up to {motion.farthest:.0f} mm. The frames were realigned, but "
+            "motion within a frame, or out of a thin slab, cannot be undone."
+        )
+    if survey.unusable:
+        causes = ["lack a value in some frame"]
+        causes += ["have no positive signal in one"] * (series.modality == "MR")
+        causes += ["move out of the scanned slab"] * bool(motion and motion.moved)
+        doubts.append(f"Voxels that {' or '.join(causes)} were left out: {survey.unusable:,}.")
+    if series.modality == "MR" and series.echo_time is None:
+        doubts.append(
+            f"The echo time is unknown, and {USUAL_ECHO_TIME * 1000:g} ms was assumed. "
+            "That changes the maps only if the AIF does not come from these images."
+        )
+    if settings.leakage_correction and series.modality == "CT":
+        doubts.append("Leakage correction is for DSC-MRI, and was not applied to this CT series.")
+    return doubts

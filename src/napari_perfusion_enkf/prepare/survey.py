@@ -1,0 +1,174 @@
+"""One pass over the slices, which finds the mask, the vessels and candidates for the AIF."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..progress import Progress, Steps
+from ..series import Series
+from .brain import BONE, Brain, beside_bone
+from .concentration import Conversion
+from .passage import passages
+from .reading import Reader
+from .tissue import Tissue
+
+VESSEL_FACTOR = 3.0  # a large vessel enhances more than this many times typical tissue
+_VESSEL_DELAYS = np.array([-3.0, 0.0, 3.0, 6.0])  # s from tissue: arteries to veins
+_CANDIDATES_PER_SLICE, _CANDIDATES = 400, 4000
+_BONE_REACH = 2.0  # mm
+_NOISE_FLOOR = 4.0  # standard deviations; a magnitude image cannot follow a signal below this
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """Single voxels: `index` (n, 3) zyx, concentration `curves` (n, t) at `times` (n, t).
+
+    `clipped` (n,) marks MR signal that fell into the noise.
+    """
+
+    index: np.ndarray
+    curves: np.ndarray
+    times: np.ndarray
+    clipped: np.ndarray
+    score: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, which: np.ndarray) -> "Voxels":
+        return Voxels(*(array[which] for array in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: list["Voxels"], most: int | None = None) -> "Voxels":
+        """The voxels of all parts, or the `most` with the highest score."""
+        arrays = zip(*(vars(part).values() for part in parts), strict=True)
+        voxels = cls(*map(np.concatenate, arrays))
+        return voxels[np.argsort(-voxels.score, kind="stable")[:most]]
+
+
+@dataclass(eq=False)
+class Survey:
+    """What the slices hold.
+
+    Attributes
+    ----------
+    mask, vessels
+        (z, y, x) bool: usable voxels to analyse, and large vessels.
+    unusable
+        Number of voxels left out of `mask` for want of a whole curve.
+    early, strong, picked
+        Voxels that enhance most ahead of tissue, that enhance most, and that the user picked.
+    """
+
+    mask: np.ndarray
+    vessels: np.ndarray
+    unusable: int = 0
+    early: list[Voxels] = field(default_factory=list)
+    strong: list[Voxels] = field(default_factory=list)
+    picked: list[Voxels] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Surveyor:
+    """Goes through a study. `mask` and `picked` are the user's (z, y, x) bool arrays, or None."""
+
+    series: Series
+    reader: Reader
+    brain: Brain
+    tissue: Tissue
+    conversion: Conversion
+    moved: bool
+    mask: np.ndarray | None
+    picked: np.ndarray | None
+
+    def run(self) -> Steps[Survey]:
+        shape = self.reader.data.shape[1:]
+        survey = Survey(np.zeros(shape, bool), np.zeros(shape, bool))
+        for z in range(shape[0]):
+            progress = Progress("Finding the brain and its vessels", z, shape[0])
+            values = yield from self.reader.read((slice(None), z), progress)
+            yield progress
+            self._add_slice(survey, z, values)
+        return survey
+
+    def _add_slice(self, survey: Survey, z: int, values: np.ndarray) -> None:
+        exact = self.series.baseline
+        baseline = self.conversion.baseline(values, None if exact is None else np.asarray(exact[z]))
+        wanted, searched = self._areas(z, baseline, values)
+        picked = np.zeros_like(wanted) if self.picked is None else self.picked[z]
+
+        inside = wanted | searched | picked
+        values = np.compress(inside.ravel(), values.reshape(len(values), -1), axis=1)
+        curves = self.conversion.apply(values, baseline[inside])
+        usable = np.isfinite(curves[0])
+        survey.mask[z][inside] = wanted[inside] & usable
+        survey.unusable += int(np.count_nonzero(wanted[inside] & ~usable))
+
+        times = self.series.slice_times(z)
+        strength, error, lead = self._enhancement(curves, times, baseline[inside])
+        survey.vessels[z][inside] = searched[inside] & (strength > VESSEL_FACTOR + 3 * error)
+        near_bone = self._near_bone(baseline)
+        if self.moved and self.mask is None:
+            # Resampled bone swings a neighbour's curve by far more than tissue enhances.
+            limit = VESSEL_FACTOR * self.tissue.bolus.height + 6 * self.tissue.noise
+            survey.mask[z][inside] &= ~(near_bone[inside] & (np.ptp(curves, axis=0) > limit))
+
+        index = np.argwhere(inside)
+
+        def voxels(among: np.ndarray, score: np.ndarray, most: int | None) -> Voxels:
+            best = np.flatnonzero(among[inside] & usable)
+            best = best[np.argsort(-score[best], kind="stable")[:most]]
+            floor = _NOISE_FLOOR * self.tissue.noise if self.brain.modality == "MR" else -np.inf
+            return Voxels(
+                np.c_[np.full(len(best), z), index[best]],
+                curves[:, best].T,
+                np.tile(times, (len(best), 1)),
+                values[:, best].min(0) < floor,
+                score[best],
+            )
+
+        for pool, found in (
+            (survey.early, voxels(searched & ~near_bone, lead, _CANDIDATES_PER_SLICE)),
+            (survey.strong, voxels(searched, strength, _CANDIDATES_PER_SLICE)),
+        ):
+            pool[:] = [Voxels.joined([*pool, found], _CANDIDATES)]
+        survey.picked.append(voxels(picked, strength, None))
+
+    def _areas(
+        self, z: int, baseline: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(y, x) bool: the voxels to analyse, and those in which to look for vessels."""
+        if self.mask is not None:
+            wanted = self.mask[z]
+        elif self.brain.modality == "concentration":
+            wanted = self.brain.region(z) & (np.abs(values) > 0).any(0)
+        else:
+            exact = not self.conversion.arrival
+            noise = 0 if exact else self.tissue.noise / np.sqrt(self.conversion.baseline_frames)
+            wanted = self.brain.tissue(z, baseline, noise)
+        region = self.brain.region(z) if self.brain.cavity.any() else np.ones_like(wanted)
+        if self.brain.modality == "CT":
+            region = region & (np.abs(baseline) < BONE)
+        elif self.brain.modality == "MR":
+            region = region & (baseline > self.brain.least_signal / 2)
+        return wanted, region | wanted
+
+    def _enhancement(
+        self, curves: np.ndarray, times: np.ndarray, baseline: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | float, np.ndarray]:
+        """Each curve's size as a multiple of tissue's, that size's error, and its early part."""
+        shapes = passages(self.tissue.curve, times, _VESSEL_DELAYS)
+        shapes -= shapes.mean(1, keepdims=True)
+        sizes = np.linalg.norm(shapes, axis=1).clip(1e-12)
+        shares = np.float32(shapes / sizes[:, None] ** 2) @ curves
+        noise: np.ndarray | float = self.tissue.noise
+        if self.brain.modality == "MR":
+            noise = noise / self.conversion.echo_time / np.fmax(baseline, 1e-12)
+        return shares.max(0), noise / sizes.min(), shares[0] - shares[2]
+
+    def _near_bone(self, baseline: np.ndarray) -> np.ndarray:
+        """(y, x) bool: where bone can bleed in. Slanted bone reaches far through thick slices."""
+        if self.brain.modality != "CT":
+            return np.zeros(baseline.shape, bool)
+        thickness, pixel, _ = self.series.spacing
+        return beside_bone(baseline, max(_BONE_REACH, 2 * thickness * self.moved) / pixel)
