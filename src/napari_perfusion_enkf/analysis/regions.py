@@ -1,0 +1,84 @@
+"""The posterior of each labelled region, as a table."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..errors import InputError
+from ..maps import quantity_label
+from ..progress import Progress, Steps, finish
+from ..result import Result
+from .table import Table
+
+MAX_REGIONS = 1000
+
+
+def region_table(
+    result: Result, labels: np.ndarray, names: Mapping[int, str] | None = None
+) -> Table:
+    """A row for each region, with the posterior of its mean curve.
+
+    Parameters
+    ----------
+    labels
+        (z, y, x) whole numbers or booleans; 0 is no region. Only voxels of the mask count.
+    names
+        What to call the labels; by default their numbers.
+    """
+    return finish(region_steps(result, labels, names))
+
+
+def region_steps(
+    result: Result, labels: np.ndarray, names: Mapping[int, str] | None = None
+) -> Steps[Table]:
+    """`region_table` as a generator that can be closed."""
+    labels = np.asarray(labels)
+    numbers = _region_numbers(labels, result.mask.shape)
+    quantities = result.posterior.quantities
+    columns = ["region", "voxels", "ml"]
+    for quantity in quantities:
+        title, unit = quantity_label(quantity, result.relative)
+        columns += [f"{title} {part} [{unit}]" for part in ("mean", "std", "5 %", "95 %")]
+    columns.append("misfit")
+    rows: list[tuple[str | float, ...]] = []
+    for number in numbers:
+        yield Progress("Measuring regions", len(rows), len(numbers))
+        region = (labels == number) & result.mask
+        voxels = int(np.count_nonzero(region))
+        values = _values(result, region) or [math.nan] * (len(columns) - 3)
+        name = str((names or {}).get(number, number))
+        rounded = (float(f"{value:.5g}") for value in (voxels * result.voxel_ml, *values))
+        rows.append((name, voxels, *rounded))
+    return Table(tuple(columns), rows)
+
+
+def _values(result: Result, region: np.ndarray) -> list[float]:
+    try:
+        curve = result.posterior.region(region)
+    except InputError:
+        if any(result.posterior.slice(z).mask[region[z]].any() for z in _slices(region)):
+            raise
+        return []  # no usable curve: the other regions still get their rows
+    values = []
+    for name in curve.quantities:
+        quantity = curve[name]
+        values += [quantity.mean, quantity.std, quantity.quantile(0.05), quantity.quantile(0.95)]
+    return [*values, curve.misfit]
+
+
+def _slices(region: np.ndarray) -> list[int]:
+    return np.flatnonzero(region.any(axis=(1, 2))).tolist()
+
+
+def _region_numbers(labels: np.ndarray, shape: tuple[int, ...]) -> list[int]:
+    if labels.shape != shape:
+        raise InputError(f"The labels have shape {labels.shape}, but the maps {shape}.")
+    found = np.unique(labels[labels != 0])
+    if not found.size:
+        raise InputError("The labels are empty. Draw a region first.")
+    if found.dtype.kind not in "biu" and not (np.isfinite(found) & (found == found.round())).all():
+        raise InputError("Labels must be whole numbers.")
+    if len(found) > MAX_REGIONS:
+        raise InputError(f"{len(found)} regions exceed the limit of {MAX_REGIONS}.")
+    return [int(number) for number in found]

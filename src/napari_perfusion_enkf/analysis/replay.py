@@ -1,0 +1,94 @@
+"""A slice's maps as they stood during the scan, and the uncertainty that remained."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..maps import quantity_maps
+from ..pipeline import checked_slices
+from ..progress import Progress, Steps, finish
+from ..result import Result
+
+_MOST_STEPS = 16
+_ARRIVAL_SHARE = 0.1  # of the AIF's peak
+_WIDER = 1.1
+_MOVED = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrameDone(Progress):
+    """The (y, x) flow maps from the first `frames` frames."""
+
+    frames: int
+    maps: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class UncertaintyCurve:
+    """How the flow of one slice sharpens as frames arrive.
+
+    Attributes
+    ----------
+    frames, times
+        (k,) frames used, and the time of the last of them in seconds.
+    std
+        (k,) median standard deviation of the flow.
+    change
+        (k,) median distance of the flow from its final value.
+    enough
+        The time from which `std` stays within 10 % of its final value, and `change` below half
+        of that value. None if only the whole scan does.
+    """
+
+    frames: np.ndarray
+    times: np.ndarray
+    std: np.ndarray
+    change: np.ndarray
+    enough: float | None
+
+
+def frame_counts(result: Result) -> list[int]:
+    """Up to 16 numbers of frames, from the arrival of the bolus to the whole scan."""
+    times, aif = result.series.times, result.aif
+    arrival = aif.times[np.argmax(aif.values > _ARRIVAL_SHARE * aif.values.max())]
+    first = min(int(np.searchsorted(times, arrival)) + 1, len(times))
+    return np.unique(np.linspace(first, len(times), _MOST_STEPS).round()).astype(int).tolist()
+
+
+def replay_maps(result: Result, z: int, frames: int) -> dict[str, np.ndarray]:
+    """Flow's mean, std and range probabilities (y, x) from the first `frames` frames."""
+    checked_slices([z], result.series)
+    if not result.mask[z].any():
+        raise InputError(f"The mask is empty on slice {z}. Choose another.")
+    return quantity_maps(result.posterior.slice(z).after(frames), ["cbf"], result.settings)
+
+
+def uncertainty_curve(
+    result: Result, z: int, *, frames: Sequence[int] | None = None
+) -> UncertaintyCurve:
+    """The uncertainty that remains in slice `z` after each number of `frames`.
+
+    The whole scan is always among them. None takes up to 16, from the arrival of the bolus.
+    """
+    return finish(uncertainty_steps(result, z, frames=frames))
+
+
+def uncertainty_steps(
+    result: Result, z: int, *, frames: Sequence[int] | None = None
+) -> Steps[UncertaintyCurve]:
+    """`uncertainty_curve` as a generator, which hands over the maps on its way."""
+    times = result.series.times
+    counts = np.array(sorted({*(frame_counts(result) if frames is None else frames), len(times)}))
+    final = replay_maps(result, z, len(times))["cbf_mean"]
+    std, change = np.empty((2, len(counts)))
+    for i, count in enumerate(counts.tolist()):
+        maps = replay_maps(result, z, count)
+        std[i] = np.nanmedian(maps["cbf_std"])
+        change[i] = np.nanmedian(np.abs(maps["cbf_mean"] - final))
+        yield FrameDone("Replaying", i + 1, len(counts), frames=count, maps=maps)
+    unsettled = np.flatnonzero(~((std <= _WIDER * std[-1]) & (change <= _MOVED * std[-1])))
+    settled = unsettled[-1] + 1 if unsettled.size else 0
+    enough = float(times[counts[settled] - 1]) if settled < len(counts) - 1 else None
+    return UncertaintyCurve(counts, times[counts - 1], std, change, enough)

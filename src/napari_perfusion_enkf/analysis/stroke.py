@@ -1,0 +1,197 @@
+"""Volumes of core and hypoperfusion, with intervals that allow for errors that voxels share.
+
+A volume is the sum of its voxels' probabilities. Were their errors independent, its interval
+would be far too narrow, for all voxels share one AIF and one learned prior. So the volume is also
+evaluated with every voxel moved the same way at once: by a share of its own standard deviation,
+and by an error of the whole map.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..errors import InputError
+from ..maps import STROKE_MAPS
+from ..progress import Progress, Steps, finish
+from ..result import Result
+from ..stroke_maps import StrokeThresholds, brain_tissue, find_normal_flow
+from ..volumes import blank_volumes, release, slice_of
+
+_Z_90 = 1.6449
+# Standard deviations of the shared errors. benchmarks/volume_coverage.py checks their effect.
+_SHARE_OF_STD = 0.3
+_FLOW_ERROR = 0.05  # relative
+_TMAX_ERROR = 0.25  # s
+_CERTAIN = 1e-6
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate with its 90 % interval."""
+
+    value: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.1f} ({self.low:.1f} to {self.high:.1f})"
+
+
+@dataclass(frozen=True, eq=False)
+class StrokeSummary:
+    """Lesion volumes in ml, over the slices that were analysed.
+
+    Attributes
+    ----------
+    core
+        Tissue whose flow is below `core_fraction` of `normal_flow`.
+    hypoperfusion
+        Tissue whose Tmax is above `tmax_threshold` seconds.
+    mismatch, mismatch_ratio
+        Hypoperfusion less core, and over core. The ratio is infinite or NaN without a core.
+    maps
+        "p_core" and "p_hypoperfusion", each (z, y, x).
+    notes
+        What to know when reading the volumes.
+    """
+
+    core: Interval
+    hypoperfusion: Interval
+    mismatch: Interval
+    mismatch_ratio: Interval
+    normal_flow: float
+    core_fraction: float
+    tmax_threshold: float
+    maps: dict[str, np.ndarray] = field(repr=False)
+    notes: tuple[str, ...]
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Labels and values for a table."""
+        ratio = self.mismatch_ratio
+        return [
+            (f"Core (flow < {100 * self.core_fraction:g} % of normal), ml", str(self.core)),
+            (f"Hypoperfusion (Tmax > {self.tmax_threshold:g} s), ml", str(self.hypoperfusion)),
+            ("Mismatch, ml", str(self.mismatch)),
+            ("Mismatch ratio", str(ratio) if self.core.value >= 0.05 else "no core"),
+            ("Normal flow", f"{self.normal_flow:.1f}"),
+        ]
+
+
+def stroke_summary(
+    result: Result, *, core_fraction: float | None = None, tmax_threshold: float | None = None
+) -> StrokeSummary:
+    """The volumes of core and hypoperfusion, and their mismatch.
+
+    Thresholds default to the result's settings. Others, or a result without Tmax, take a second
+    pass over the slices.
+    """
+    return finish(stroke_steps(result, core_fraction=core_fraction, tmax_threshold=tmax_threshold))
+
+
+def stroke_steps(
+    result: Result, *, core_fraction: float | None = None, tmax_threshold: float | None = None
+) -> Steps[StrokeSummary]:
+    """`stroke_summary` as a generator that can be closed."""
+    settings = result.settings
+    if core_fraction is not None:
+        settings = replace(settings, core_fraction=core_fraction)
+    if tmax_threshold is not None:
+        settings = replace(settings, tmax_threshold=tmax_threshold)
+    normal_flow = result.normal_flow or (yield from find_normal_flow(result))
+    if normal_flow is None:
+        raise InputError("No tissue with normal flow was found, so there is no stroke summary.")
+    thresholds = StrokeThresholds(settings.core_fraction * normal_flow, settings.tmax_threshold)
+    is_known = result.normal_flow is not None and settings == result.settings
+    if is_known:
+        maps = {name: result.maps[name] for name in STROKE_MAPS}
+    else:
+        maps = yield from blank_volumes(STROKE_MAPS, result.mask.shape)
+
+    sums = np.zeros((2, 4))
+    slices = result.filled_slices
+    for done, z in enumerate(slices):
+        yield Progress("Measuring the lesion", done, len(slices))
+        if is_known:
+            flow_std, tmax_std = (slice_of(result.maps[n], z) for n in ("cbf_std", "tmax_std"))
+        else:
+            flow_std, tmax_std = _filter_again(result, z, thresholds, maps)
+        core, late = (slice_of(maps[name], z) for name in STROKE_MAPS)
+        sums[0] += _sums(core, flow_std, _FLOW_ERROR * thresholds.flow)
+        sums[1] += _sums(late, tmax_std, _TMAX_ERROR)
+    core_ml, late_ml = (_volume(row, result.voxel_ml) for row in sums)
+    return StrokeSummary(
+        core=core_ml,
+        hypoperfusion=late_ml,
+        mismatch=_difference(late_ml, core_ml),
+        mismatch_ratio=_ratio(late_ml, core_ml),
+        normal_flow=normal_flow,
+        core_fraction=settings.core_fraction,
+        tmax_threshold=settings.tmax_threshold,
+        maps=maps,
+        notes=_notes(result),
+    )
+
+
+def _filter_again(
+    result: Result, z: int, thresholds: StrokeThresholds, maps: dict[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill slice `z` of the stroke maps; return its std of flow and of Tmax."""
+    posterior = result.posterior.slice(z)
+    tissue = brain_tissue(result, z)
+    for name, values in thresholds.maps(posterior, tissue).items():
+        maps[name][z] = values
+        release(maps[name])
+    return posterior.cbf.std, posterior.tmax.std
+
+
+def _sums(probability: np.ndarray, std: np.ndarray, map_error: float) -> np.ndarray:
+    """Voxels expected, the same with the shared errors low and high, and independent variance."""
+    possible = probability > _CERTAIN
+    p, std = probability[possible].astype(float), std[possible]
+    score = ndtri(np.minimum(p, 1 - _CERTAIN))
+    # A sharp posterior must not turn the map's error into any number of standard deviations.
+    shift = _Z_90 * np.hypot(_SHARE_OF_STD, map_error / np.hypot(std, map_error))
+    return np.array([p.sum(), ndtr(score - shift).sum(), ndtr(score + shift).sum(), p @ (1 - p)])
+
+
+def _volume(sums: np.ndarray, voxel_ml: float) -> Interval:
+    expected, low, high, variance = sums.tolist()
+    independent = _Z_90 * math.sqrt(max(variance, 0))
+    low = max(0, expected - math.hypot(expected - low, independent))
+    high = expected + math.hypot(high - expected, independent)
+    return Interval(expected * voxel_ml, low * voxel_ml, high * voxel_ml)
+
+
+def _difference(first: Interval, second: Interval) -> Interval:
+    """The two errors are taken as independent, and add in quadrature on each side."""
+    value = first.value - second.value
+    below = math.hypot(first.value - first.low, second.high - second.value)
+    above = math.hypot(first.high - first.value, second.value - second.low)
+    return Interval(value, value - below, value + above)
+
+
+def _ratio(first: Interval, second: Interval) -> Interval:
+    with np.errstate(divide="ignore", over="ignore"):
+        logs = (np.log([each.value, each.low, each.high]).tolist() for each in (first, second))
+        ratio = _difference(*(Interval(*each) for each in logs))
+        return Interval(*np.exp([ratio.value, ratio.low, ratio.high]).tolist())
+
+
+def _notes(result: Result) -> tuple[str, ...]:
+    notes = []
+    if len(result.slices) < len(result.mask):
+        notes.append(f"The volumes cover {len(result.slices)} of {len(result.mask)} slices.")
+    if result.settings.model == "paper":
+        notes.append(
+            "The paper's model takes late arrival for low flow, and its intervals are not "
+            "calibrated. Use the adaptive model for volumes."
+        )
+    if result.series.modality != "CT":
+        notes.append("Fluid inside the mask has no flow and counts as core. Mask it out.")
+    notes.append(
+        "Tmax here is close to the arrival delay. Regularised deconvolution gives longer times, "
+        "so its clinical threshold of 6 s marks a larger region there."
+    )
+    return tuple(notes)

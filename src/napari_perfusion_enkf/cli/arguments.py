@@ -1,0 +1,137 @@
+"""The commands and their options. An option that is not given is absent from the arguments."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from ..errors import InputError
+from ..series import MODALITIES
+from ..settings import UNITS, Settings
+from ..settings_text import AUTOMATIC, parse_ranges, setting_help, setting_text
+
+READ_OPTIONS = ("series", "echo", "interval", "modality", "echo_time")
+
+_INPUT_HELP = "a DICOM folder or file, a 4D NIfTI image or a phantom folder"
+_MAX_SLICE = 100_000
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="perfusion-enkf",
+        description="Blood-flow maps with uncertainty from CT perfusion and DSC-MRI. "
+        "Research software, not a medical device.",
+    )
+    parser.add_argument("--version", action="version", version=version("napari-perfusion-enkf"))
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    demo = command("demo", "Analyse a simulated stroke and show it in napari.")
+    demo.add_argument("--no-viewer", action="store_true", help="only write maps and a picture")
+    demo.add_argument("--out", type=_path, metavar="DIR", help="where to write them")
+    demo.add_argument("--overwrite", action="store_true", help="replace a result in DIR")
+    _add_run_options(command("run", "Turn studies into maps, with a report."))
+    info = command("info", "List the series in a folder or file, or describe a result.")
+    info.add_argument("input", type=_path, metavar="INPUT", help=f"{_INPUT_HELP}; or a result")
+    return parser
+
+
+def _add_run_options(run: argparse.ArgumentParser) -> None:
+    run.usage = "%(prog)s INPUT [INPUT ...] --out DIR [options]"
+    add = run.add_argument
+    add("inputs", nargs="+", type=_path, metavar="INPUT", help=_INPUT_HELP)
+    add(
+        "--out",
+        required=True,
+        type=_path,
+        metavar="DIR",
+        help="the result folder; several inputs get a subfolder each, and can be resumed",
+    )
+    add("--overwrite", action="store_true", help="replace results that are there already")
+    add("--aif", type=_path, metavar="TABLE", help="times and values of the arterial input")
+    add("--mask", type=_path, metavar="NIFTI", help="the voxels to analyse")
+    add(
+        "--settings",
+        type=_path,
+        metavar="JSON",
+        help="repeat the run of this run.json or result folder; other options take precedence",
+    )
+    add(
+        "--quantities",
+        type=lambda text: text.lower().replace(",", " ").split(),
+        metavar="LIST",
+        help=f"some of {','.join(UNITS)} (default: all; cbf,cbv for the paper's model)",
+    )
+    add("--slices", type=_slices, metavar="LIST", help="such as 3,8-12, counted from 0")
+    add("--no-report", action="store_true", help="leave out report.html")
+    add("--dicom", action="store_true", help="add Parametric Maps, with the study's identifiers")
+    add("--scheduler", metavar="ADDRESS", help="filter on this dask.distributed cluster")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+    add = run.add_argument_group("reading", argument_default=argparse.SUPPRESS).add_argument
+    add("--series", type=int, metavar="N", help="which series, as numbered by 'info'")
+    add("--echo", type=int, metavar="N", help="which echo, counted from 1")
+    add("--interval", type=float, metavar="SECONDS", help="replaces the stored frame times")
+    add("--modality", type=_modality, choices=MODALITIES, help="replaces the stored modality")
+    add("--echo-time", type=float, metavar="SECONDS", help="replaces the stored echo time")
+
+    group = run.add_argument_group("settings", argument_default=argparse.SUPPRESS)
+    for setting in fields(Settings):
+        text = setting_help(setting.name).replace("None", f"'{AUTOMATIC}'")
+        group.add_argument(
+            f"--{setting.name.replace('_', '-')}",
+            help=f"{text} (default: {setting_text(setting.default)})".replace("%", "%%"),
+            **_option_for(setting.type),
+        )
+
+
+def _option_for(annotation: Any) -> dict[str, Any]:
+    """How argparse should read a setting of this type."""
+    if annotation is bool:
+        return {"action": argparse.BooleanOptionalAction}
+    if get_origin(annotation) is Literal:
+        return {"choices": get_args(annotation)}
+    if get_origin(annotation) is tuple:
+        return {"type": _ranges, "metavar": "LOW:HIGH,..."}
+    number, *none = get_args(annotation) or (annotation,)
+    return {"type": _optional(number) if none else number, "metavar": "N" if number is int else "X"}
+
+
+def _optional(number: Callable[[str], float]) -> Callable[[str], float | None]:
+    def convert(text: str) -> float | None:
+        return None if text == AUTOMATIC else number(text)
+
+    convert.__name__ = number.__name__  # argparse names the type in its message
+    return convert
+
+
+def _path(text: str) -> Path:
+    if not text:  # as from an unset shell variable; it would mean the working directory
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(text).expanduser()
+
+
+def _modality(text: str) -> str:
+    return next((name for name in MODALITIES if name.lower() == text.lower()), text)
+
+
+def _ranges(text: str) -> tuple[tuple[float, float], ...]:
+    try:
+        return parse_ranges(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _slices(text: str) -> list[int]:
+    slices: list[int] = []
+    for part in text.split(","):
+        first, dash, last = part.strip().partition("-")
+        last = last if dash else first
+        if not (first.isdecimal() and last.isdecimal() and int(first) <= int(last) <= _MAX_SLICE):
+            raise argparse.ArgumentTypeError(f"write slices like 3,8-12, not {text!r}")
+        slices += range(int(first), int(last) + 1)
+    return slices

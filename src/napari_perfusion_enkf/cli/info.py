@@ -1,0 +1,82 @@
+"""`perfusion-enkf info`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import nibabel as nib
+
+from ..io.lazy import reading
+from ..io.read import SeriesInfo, list_series, read_series
+from ..io.results import changed_files, is_result
+from ..io.results_record import Record, read_record, record_path
+from .console import Console
+
+_VOLUMES = {
+    "core_ml": "core, ml",
+    "hypoperfusion_ml": "hypoperfusion, ml",
+    "mismatch_ml": "mismatch, ml",
+}
+
+
+def main(arguments: Namespace) -> int:
+    console, path = Console(), arguments.input
+    if is_result(path):
+        console.say("A perfusion-enkf result")
+        console.table(_result_rows(record_path(path)))
+        return 0
+    for info in list_series(path):
+        console.say(f"Series {info.number}: {info.description}")
+        console.table(_series_rows(path, info))
+    return 0
+
+
+def outcome_rows(record: Record) -> list[tuple[str, str]]:
+    """A run's main figures."""
+    flow = record["maps"]["cbf_mean"]
+    rows = [
+        ("mask, ml", f"{record['mask']['ml']:.1f}"),
+        ("median flow", f"{record['median_cbf']:.1f} {flow['unit']}"),
+    ]
+    for key, label in _VOLUMES.items() if record["stroke"] else ():
+        text = "{value:.1f} (90 %: {low:.1f} to {high:.1f})".format(**record["stroke"][key])
+        rows.append((label, text))
+    return rows
+
+
+def _result_rows(path: Path) -> list[tuple[str, str]]:
+    record = read_record(path)
+    with reading(path):
+        return [
+            ("version", f"{record['package_version']} (format {record['format_version']})"),
+            ("model", record["settings"]["model"]),
+            ("maps", ", ".join(record["maps"])),
+            *outcome_rows(record),
+            *(("warning", warning) for warning in record["warnings"]),
+            *(("changed or missing", name) for name in changed_files(path.parent, record)),
+        ]
+
+
+def _series_rows(path: Path, info: SeriesInfo) -> list[tuple[str, str]]:
+    frames, *shape = info.shape
+    rows = [
+        ("modality", info.modality or "unknown (give --modality)"),
+        ("voxels (x, y, z)", " x ".join(map(str, shape[::-1]))),
+        ("frames", str(frames)),
+    ]
+    if info.interval is not None:
+        rows.append(("frame interval", f"{info.interval:.4g} s"))
+    rows += [
+        (f"echo {number}", f"{1000 * time:g} ms")
+        for number, time in enumerate(info.echo_times, 1)
+        if time
+    ]
+    if info.problem:
+        return [*rows, ("problem", info.problem)]
+    series = read_series(path, series=info.number)
+    return [
+        *rows,
+        ("duration", f"{series.times[-1] - series.times[0]:.4g} s"),
+        ("voxel size", " x ".join(f"{size:.4g}" for size in series.spacing[::-1]) + " mm"),
+        ("axes point to", "".join(nib.aff2axcodes(series.affine))),
+        *(("warning", warning) for warning in series.warnings),
+    ]

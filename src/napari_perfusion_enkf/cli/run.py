@@ -1,0 +1,108 @@
+"""`perfusion-enkf run`."""
+
+from argparse import Namespace
+from contextlib import nullcontext
+from dataclasses import fields, replace
+from functools import partial
+from pathlib import Path
+
+from ..cohort import SUMMARY_NAME, StudyDone, StudyStarted, cohort_steps
+from ..io.lazy import reading
+from ..io.results import check_destination
+from ..io.results_record import (
+    RECORD_NAME,
+    read_json,
+    read_record,
+    record_path,
+    settings_from_json,
+)
+from ..job import Job, job_steps, open_study
+from ..pipeline import checked_quantities
+from ..progress import Progress
+from ..settings import Settings
+from ..tasks import connect
+from .arguments import READ_OPTIONS
+from .console import Console
+from .info import outcome_rows
+
+
+def main(arguments: Namespace) -> int:
+    console, job = Console(arguments.quiet), _job(arguments)
+    checked_quantities(job.quantities, job.settings)
+    if taken := {k: v for k, v in job.read_options.items() if k not in arguments}:
+        options = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in taken.items())
+        console.warn([f"Reading as the earlier run did: {options}"], "note")
+    with connect(arguments.scheduler) if arguments.scheduler else nullcontext() as client:
+        run = _run_one if len(arguments.inputs) == 1 else _run_many
+        return run(arguments, replace(job, scheduler=client), console)
+
+
+def _job(arguments: Namespace) -> Job:
+    base = _earlier_job(record_path(arguments.settings)) if arguments.settings else Job()
+    given = vars(arguments)
+    changes = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
+    settings = replace(base.settings, **changes)
+    # One model's quantities need not exist, or be quick, in the other.
+    quantities = base.quantities if settings.model == base.settings.model else None
+    return replace(
+        base,
+        settings=settings,
+        read_options=base.read_options | {key: given[key] for key in READ_OPTIONS if key in given},
+        aif=arguments.aif,
+        mask=arguments.mask,
+        slices=arguments.slices,
+        quantities=arguments.quantities or quantities,
+        report=not arguments.no_report,
+        dicom=arguments.dicom,
+    )
+
+
+def _earlier_job(path: Path) -> Job:
+    """From a run's record, or from a JSON object that holds some settings and nothing else."""
+    content = read_json(path)
+    if "format" not in content:
+        return Job(settings=settings_from_json(content, path))
+    record = read_record(path)
+    with reading(path):
+        options = record["input"]["options"]
+        return Job(
+            settings=settings_from_json(record["settings"], path),
+            read_options={key: options[key] for key in READ_OPTIONS if key in options},
+            quantities=list(record["quantities"]),
+            earlier=path,
+        )
+
+
+def _run_one(arguments: Namespace, job: Job, console: Console) -> int:
+    folder = arguments.out
+    check_destination(folder, arguments.overwrite)
+    console.show(Progress("Reading"))
+    study = open_study(arguments.inputs[0], job)
+    result = console.run(job_steps(study, job, folder, arguments.overwrite))
+    console.warn(result.warnings)
+    console.say(f"Wrote {len(result.maps)} maps to {folder}")
+    console.table(outcome_rows(read_record(folder / RECORD_NAME)))
+    return 0
+
+
+def _run_many(arguments: Namespace, job: Job, console: Console) -> int:
+    if job.aif or job.mask:
+        console.warn(["--aif and --mask apply to every one of the studies."])
+    steps = cohort_steps(arguments.inputs, job, arguments.out, arguments.overwrite)
+    outcomes = console.run(steps, partial(_show_study, console))
+    failed = sum(outcome.error is not None for outcome in outcomes)
+    summary = arguments.out / SUMMARY_NAME
+    console.say(f"{len(outcomes) - failed} done, {failed} failed. See {summary}")
+    return 1 if failed else 0
+
+
+def _show_study(console: Console, progress: Progress) -> None:
+    if isinstance(progress, StudyStarted):
+        console.say(f"Study {progress.done + 1} of {progress.total}: {progress.stage}")
+    elif not isinstance(progress, StudyDone):
+        console.show(progress)
+    elif progress.record is None:
+        console.warn([f"{progress.stage}: {progress.error}"], "error")
+    else:
+        console.warn(f"{progress.stage}: {warning}" for warning in progress.record["warnings"])
+        console.say("  finished earlier, skipped" if progress.kept else "  done")

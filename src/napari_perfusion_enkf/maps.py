@@ -1,0 +1,122 @@
+"""The maps of a result: their names, titles and units, and how they follow from a posterior."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from .errors import InputError
+from .settings import UNITS, Settings
+
+if TYPE_CHECKING:
+    from .inference.posterior import Posterior
+
+STROKE_MAPS = ("p_core", "p_hypoperfusion")
+
+_TITLES = {"cbf": "CBF", "cbv": "CBV", "mtt": "MTT", "tmax": "Tmax", "delay": "Delay"}
+_QUANTITY = f"({'|'.join(UNITS)})"
+_NUMBER = r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)"
+_MOMENT_NAME = re.compile(f"{_QUANTITY}_(mean|std)")
+_RANGE_NAME = re.compile(
+    f"p_{_QUANTITY}_(?:below_{_NUMBER}|from_{_NUMBER}|{_NUMBER}_to_{_NUMBER}|any)"
+)
+_DISPLAY_SAMPLE = 8  # slices
+
+
+@dataclass(frozen=True)
+class MapInfo:
+    """How to label a map. `quantity` names what it is about, where that is a single quantity."""
+
+    title: str
+    unit: str
+    kind: Literal["mean", "std", "probability", "quality"]
+    quantity: str | None = None
+
+
+_OTHER_MAPS = {
+    "misfit": MapInfo("Misfit", "", "quality"),
+    "noise_std": MapInfo("Noise std", "", "quality"),
+    "p_core": MapInfo("P(core)", "", "probability"),
+    "p_hypoperfusion": MapInfo("P(hypoperfusion)", "", "probability"),
+}
+
+
+def quantity_label(quantity: str, relative: bool = False) -> tuple[str, str]:
+    """Title and unit. With `relative` (DSC), flow and volume have no absolute scale."""
+    if relative and quantity in ("cbf", "cbv"):
+        return f"Relative {_TITLES[quantity]}", "a.u."
+    return _TITLES[quantity], UNITS[quantity]
+
+
+def range_name(quantity: str, low: float, high: float) -> str:
+    """The name of the map of P(low <= quantity < high)."""
+    if low == -math.inf:
+        return f"p_{quantity}_any" if high == math.inf else f"p_{quantity}_below_{high:g}"
+    return f"p_{quantity}_from_{low:g}" if high == math.inf else f"p_{quantity}_{low:g}_to_{high:g}"
+
+
+def is_map_name(name: str) -> bool:
+    return bool(name in _OTHER_MAPS or _MOMENT_NAME.fullmatch(name) or _RANGE_NAME.fullmatch(name))
+
+
+def describe(name: str, relative: bool = False) -> MapInfo:
+    """The title and unit of the map called `name`."""
+    if match := _MOMENT_NAME.fullmatch(name):
+        title, unit = quantity_label(match[1], relative)
+        kind: Literal["mean", "std"] = "mean" if match[2] == "mean" else "std"
+        return MapInfo(f"{title} {kind}", unit, kind, match[1])
+    if match := _RANGE_NAME.fullmatch(name):
+        quantity, below, least, low, high = match.groups()
+        event = quantity_label(quantity, relative)[0].replace("Relative", "relative")
+        if low:
+            event = f"{low} ≤ {event} < {high}"
+        else:
+            event += f" < {below}" if below else f" ≥ {least}" if least else " < ∞"
+        return MapInfo(f"P({event})", "", "probability", quantity)
+    if name not in _OTHER_MAPS:
+        raise InputError(f"There is no map called {name!r}.")
+    return _OTHER_MAPS[name]
+
+
+def display_range(name: str, values: Any) -> tuple[float, float]:
+    """Contrast limits for a map (y, x) or (z, y, x) that its few brightest voxels do not set."""
+    info = describe(name)
+    if info.kind == "probability":
+        return 0.0, 1.0
+    if name == "misfit":
+        return 0.0, 4.0
+    if values.ndim == 3:
+        filled = [z for z in range(len(values)) if np.isfinite(values[z, ::8, ::8]).any()]
+        values = values[filled[:: max(1, len(filled) // _DISPLAY_SAMPLE)] or slice(None)]
+    known = np.asarray(values)[np.isfinite(values)]
+    if not known.size:
+        return 0.0, 1.0
+    # Vessels hold many times the flow of tissue, and can fill several per cent of a slice.
+    upper_quartile, nearly_all = np.percentile(known, [75, 99])
+    is_time = info.unit == "s"
+    high = nearly_all if is_time or upper_quartile <= 0 else min(nearly_all, 2 * upper_quartile)
+    return 0.0, float(f"{high:.2g}") if high > 0 else 1.0
+
+
+def map_names(quantities: Sequence[str], settings: Settings, *, stroke: bool) -> list[str]:
+    """Every map of a run, in the order in which they are shown."""
+    names = [f"{quantity}_{moment}" for quantity in quantities for moment in ("mean", "std")]
+    names += dict.fromkeys(range_name("cbf", *bounds) for bounds in settings.flow_ranges)
+    return [*names, *(STROKE_MAPS if stroke else ()), "misfit", "noise_std"]
+
+
+def quantity_maps(
+    posterior: "Posterior", quantities: Sequence[str], settings: Settings
+) -> dict[str, np.ndarray]:
+    """The mean and std of each quantity, and the probability of each flow range."""
+    posterior.compute(*quantities)
+    maps = {}
+    for quantity in quantities:
+        maps[f"{quantity}_mean"] = posterior[quantity].mean
+        maps[f"{quantity}_std"] = posterior[quantity].std
+    for low, high in settings.flow_ranges:
+        maps[range_name("cbf", low, high)] = posterior.cbf.probability(low, high)
+    return maps

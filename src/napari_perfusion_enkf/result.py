@@ -1,0 +1,103 @@
+"""What the analysis of a study returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from .curve import Curve
+from .inference.model import Model
+from .inference.posterior import Posterior
+from .inference.scan import Scan
+from .maps import MapInfo, describe
+from .prepare.steps import Prepared
+from .series import Series
+from .settings import Settings
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """The maps of a study, with all that led to them.
+
+    Attributes
+    ----------
+    scan, model
+        The curves as inference sees them, and what it learned. Internal: ask `posterior`.
+    maps
+        Name -> (z, y, x) float32, NaN outside the mask and on slices that were not analysed.
+        Large maps are backed by temporary files.
+    quantities
+        Those that have a mean and a std map.
+    slices
+        The slices that were asked for.
+    normal_flow
+        The flow against which the core is measured; None without the stroke maps.
+    given_aif, given_mask
+        What the caller supplied, if anything; `aif` and `mask` are what was used.
+    warnings
+        What to know before trusting the maps, free of paths and identifiers.
+    """
+
+    series: Series
+    settings: Settings
+    prepared: Prepared
+    scan: Scan
+    model: Model
+    maps: dict[str, np.ndarray]
+    quantities: tuple[str, ...]
+    slices: tuple[int, ...]
+    normal_flow: float | None
+    given_aif: Curve | np.ndarray | None
+    given_mask: np.ndarray | None
+    warnings: tuple[str, ...]
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The (z, y, x) posterior, for any other question. It filters slices again on demand."""
+        return Posterior.of_scan(self.scan, self.model)
+
+    @property
+    def filled_slices(self) -> list[int]:
+        """Those of `slices` on which the mask is not empty."""
+        return [z for z in self.slices if self.mask[z].any()]
+
+    @property
+    def aif(self) -> Curve:
+        return self.prepared.aif
+
+    @property
+    def aif_source(self) -> Literal["given", "voxels", "study", "automatic"]:
+        """Whether the AIF was given as a curve or as voxels, came with the study, or was found."""
+        if self.given_aif is None:
+            return "automatic" if self.series.aif is None else "study"
+        return "given" if isinstance(self.given_aif, Curve) else "voxels"
+
+    @property
+    def mask_source(self) -> Literal["given", "automatic"]:
+        return "automatic" if self.given_mask is None else "given"
+
+    @property
+    def mask(self) -> np.ndarray:
+        """(z, y, x) bool."""
+        return self.prepared.mask
+
+    @property
+    def relative(self) -> bool:
+        """Whether flow and volume lack an absolute scale, as in DSC-MRI."""
+        return self.prepared.relative
+
+    @property
+    def voxel_ml(self) -> float:
+        """The volume of one voxel."""
+        return float(np.prod(self.series.spacing)) / 1000
+
+    def describe(self, name: str) -> MapInfo:
+        """The title and unit of one of `maps`."""
+        return describe(name, self.relative)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result of the {self.settings.model} model, shape {self.mask.shape}, "
+            f"{len(self.warnings)} warnings, maps {', '.join(self.maps)}>"
+        )

@@ -1,0 +1,128 @@
+"""Running dask tasks a few at a time, on this process's threads or on a cluster."""
+
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, TypeVar
+
+from dask.delayed import Delayed
+
+from .errors import InputError
+
+Key = TypeVar("Key")
+
+_HEARTBEAT = 0.1  # seconds between chances to cancel
+_CONNECT_TIMEOUT = 10  # seconds
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`submit` returns a task's future; `capacity` says how many tasks can run at present."""
+
+    submit: Callable[[Delayed], Any]
+    capacity: Callable[[], int]
+    is_local: bool
+
+    def run(
+        self, tasks: Iterable[tuple[Key, Delayed]]
+    ) -> Generator[tuple[Key, Any] | None, None, None]:
+        """Yield (key, value) as tasks finish, the first task's first, and None while waiting.
+
+        Few tasks are submitted ahead, so memory stays bounded and closing leaves little running.
+        """
+        waiting = iter(tasks)
+        running: list[tuple[Key, Any]] = []
+        changed = threading.Event()
+        has_yielded = False
+        try:
+            while True:
+                room = 2 * max(1, self.capacity()) - len(running)
+                for key, task in islice(waiting, max(0, room)):
+                    running.append((key, self.submit(task)))
+                    running[-1][1].add_done_callback(lambda _: changed.set())
+                if not running:
+                    return
+                changed.clear()
+                eligible = running if has_yielded else running[:1]
+                done = next((i for i, (_, future) in enumerate(eligible) if future.done()), None)
+                if done is None:
+                    changed.wait(_HEARTBEAT)
+                    yield None
+                else:
+                    key, future = running.pop(done)
+                    has_yielded = True
+                    yield key, future.result()
+        finally:
+            for _, future in running:
+                future.cancel()
+
+
+@contextmanager
+def local_workers(threads: int) -> Iterator[Workers]:
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="perfusion-enkf")
+    try:
+        yield Workers(
+            lambda task: pool.submit(task.compute, scheduler="synchronous"), lambda: threads, True
+        )
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def open_workers(scheduler: Any, threads: int) -> Iterator[Workers]:
+    """A cluster if `scheduler` (address, cluster or Client) or an active Client gives one."""
+    if scheduler is None:
+        scheduler = _active_client()
+    if scheduler is None:
+        with local_workers(threads) as workers:
+            yield workers
+        return
+    with connect(scheduler) as client:
+        from distributed import KilledWorker
+        from distributed.client import ClosedClientError
+        from distributed.comm import CommClosedError
+
+        try:
+            yield Workers(client.compute, lambda: sum(client.nthreads().values()), False)
+        except KilledWorker as error:
+            raise InputError(
+                "Several workers died on the same slice, perhaps for want of memory. "
+                "Give them more, or fewer threads each."
+            ) from error
+        except (CancelledError, ClosedClientError, CommClosedError) as error:
+            raise InputError("The connection to the dask scheduler was lost.") from error
+
+
+@contextmanager
+def connect(scheduler: Any) -> Iterator[Any]:
+    """A Client for an address or a cluster; one that is handed in stays open."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs dask.distributed: pip install distributed") from None
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    try:
+        client = Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(f"No dask scheduler answers at {scheduler}: {error}") from error
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def _active_client() -> Any:
+    if "distributed" not in sys.modules:  # then there is none, and the import is slow
+        return None
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
