@@ -12,7 +12,7 @@ from ..errors import InputError
 from .text import read_text
 
 MAX_ROWS = 50_000
-_DELIMITERS = "\t;|, "
+_DELIMITERS = "\t;| ,"  # the comma last: decimal commas split lines too
 _NUMBER = re.compile(r"[-+]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PUNCTUATION = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": None})
@@ -72,7 +72,7 @@ def read_table(path: Path) -> Table:
     if len(lines) > MAX_ROWS:
         raise InputError(f"{path} is over the limit of {MAX_ROWS:,} rows.")
     try:
-        delimiter = _delimiter(lines)
+        delimiter = _delimiter([line.strip() for _, line in lines])
         rows = [(number, _cells(line, delimiter)) for number, line in lines]
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}).") from None
@@ -109,41 +109,38 @@ def _is_data(cells: list[str]) -> bool:
     return not _is_comment(cells) and bool(_NUMBER.fullmatch(next(filter(None, cells), "")))
 
 
-def _delimiter(lines: list[tuple[int, str]]) -> str:
-    """The delimiter that splits most lines into numbers; a tab for a single column."""
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) and not cell.endswith(",") for cell in cells)
 
-    def split_lines(delimiter: str) -> int:
-        rows = (_cells(line, delimiter) for _, line in lines)
-        return sum(len(row) > 1 and any(map(_NUMBER.fullmatch, row[1:])) for row in rows)
 
-    counts = {delimiter: split_lines(delimiter) for delimiter in _DELIMITERS}
+def _delimiter(lines: list[str]) -> str:
+    """The delimiter that splits most lines into numbers."""
+    counts = {
+        delimiter: sum(_count_numbers(_cells(line, delimiter)) > 1 for line in lines)
+        for delimiter in _DELIMITERS
+    }
     most = max(counts.values())
-    if most < sum(_is_data([line.strip()]) for _, line in lines) / 2 or not most:
-        return next((each for each in ";," if lines and lines[-1][1].endswith(each)), "\t")
-    # Decimal commas split lines too, so any rival that does about as well goes first.
+    if most <= _count_numbers(lines) / 2:  # a single column, perhaps beside empty ones
+        return next((each for each in ";," if lines and lines[-1].endswith(each)), "\t")
     best = next(each for each in _DELIMITERS if counts[each] >= 0.8 * most)
-    if best != ",":
-        return best
-    rows = [cells for _, line in lines if _is_data(cells := _cells(line, ","))]
-    if not all(cell.lstrip("+-").isalnum() and len(cell) for row in rows for cell in row):
-        spaced = counts[" "] >= 0.8 * most and any(" " in cell for row in rows for cell in row[:2])
-        return " " if spaced else ","
-    return "\t" if _is_one_column(lines, rows) else ","
+    return "\t" if best == "," and _has_decimal_commas(lines) else best
 
 
-def _is_one_column(lines: list[tuple[int, str]], rows: list[list[str]]) -> bool:
+def _has_decimal_commas(lines: list[str]) -> bool:
     """Is `12,5` one number? Not under a heading with a comma, nor if 12 is a rising time."""
-    headings = [line for _, line in lines if not _is_data(_cells(line, ","))]
-    if any("," in line for line in headings[-1:]):
+    rows = [line for line in lines if _is_data(_cells(line, ","))]
+    if len(rows) < 2 or _count_numbers(rows) < len(rows):
         return False
-    if not all(_NUMBER.fullmatch(",".join(row)) and len(row) <= 2 for row in rows):
+    headings = lines[: lines.index(rows[0])]
+    if any(row.count(",") > 1 or "." in row for row in rows) or "," in "".join(headings[-1:]):
         return False
-    return bool(np.mean(np.diff([float(row[0]) for row in rows]) > 0) < 0.8) if rows[1:] else False
+    wholes = [float(re.sub("[' ]", "", _cells(row, ",")[0]) or 0) for row in rows]
+    return bool(abs(np.sign(np.diff(wholes)).mean()) < 0.7)
 
 
 def _upright(rows: list[Row]) -> list[Row]:
     """Turn a table whose samples run along one or two lines."""
-    long = [row for row in rows if sum(bool(_NUMBER.fullmatch(cell)) for cell in row[1]) > 3]
+    long = [row for row in rows if _count_numbers(row[1]) > 3]
     if not 0 < len(long) <= 2 or len({len(cells) for _, cells in long}) > 1:
         return rows
     if sum(_is_data(cells) for _, cells in rows) > len(long):

@@ -38,25 +38,35 @@ class PixelFile(NamedTuple):
     def packed(self) -> bool:
         return self.syntax.is_compressed or self.syntax.is_deflated
 
-    def frame(self, index: int) -> np.ndarray:
+    def frame(self, index: int, spool: Spool) -> np.ndarray:
         """(rows, columns) stored values."""
         if self.packed:
-            return self._decode(index).astype(self.dtype, copy=False)
+            with spool.lock:  # gdcm holds the GIL anyway
+                if (self.path, index) not in spool:
+                    self._unpack(index, spool)
+                block = spool.get((self.path, index))
+            return np.frombuffer(block, self.dtype).reshape(self.shape[1:])
         size = math.prod(self.shape[1:]) * self.dtype.itemsize
         return mapped(self.path, self.offset + index * size, self.dtype, self.shape[1:])
 
-    def _decode(self, index: int) -> np.ndarray:
+    def _unpack(self, index: int, spool: Spool) -> None:
+        for number, frame in self._decode(index).items():
+            spool.put((self.path, number), frame.astype(self.dtype).tobytes())
+
+    def _decode(self, index: int) -> dict[int, np.ndarray]:
+        """Frame `index`, and any that cannot be decoded without it."""
         with reading(self.path), self.path.open("rb") as file:
             if self.syntax.is_deflated:
-                return pydicom.dcmread(file).pixel_array.reshape(self.shape)[index]
+                return dict(enumerate(pydicom.dcmread(file).pixel_array.reshape(self.shape)))
             file.seek(self.offset)
             try:
-                return get_decoder(self.syntax).as_array(file, index=index, **self._options())[0]
+                frame, _ = get_decoder(self.syntax).as_array(file, index=index, **self._options())
             except RuntimeError as error:  # every decoder has failed
                 raise InputError(
                     f"{self.path}: its {self.syntax.name} pixels cannot be decoded. Copy the file "
                     "again or export the series uncompressed."
                 ) from error
+            return {index: frame}
 
     def _options(self) -> dict:
         return {
@@ -137,10 +147,10 @@ class Plane(NamedTuple):
     padding: int | None
     corner: tuple[int, int] = (0, 0)
 
-    def values(self, frame: np.ndarray) -> np.ndarray:
-        """(y, x) physical values from the stored `frame`."""
+    def read(self, spool: Spool) -> np.ndarray:
+        """(y, x) physical values. `spool` keeps what had to be decoded."""
         (top, left), (rows, columns) = self.corner, self.size
-        stored = frame[top : top + rows, left : left + columns]
+        stored = self.file.frame(self.frame, spool)[top : top + rows, left : left + columns]
         if unused := 8 * stored.itemsize - self.file.bits_stored:
             stored = stored << unused >> unused  # they may hold an overlay, or lack the sign
         values = stored.astype(np.float32)
@@ -162,7 +172,7 @@ def ct_padding(tags: Tags, dtype: np.dtype, slope: float, intercept: float) -> i
 
 @dataclass(frozen=True, eq=False)
 class PlaneTable:
-    """`planes[t][z]`, where None is a gap. A compressed frame is decoded only once."""
+    """`planes[t][z]`, where None is a gap."""
 
     planes: list[list[Plane | None]]
     size: tuple[int, int]
@@ -172,11 +182,4 @@ class PlaneTable:
         plane = self.planes[t][z]
         if plane is None:
             return np.full(self.size, np.nan, np.float32)
-        file, key = plane.file, (plane.file.path, plane.frame)
-        if not file.packed:
-            return plane.values(file.frame(plane.frame))
-        with self.spool.lock:  # gdcm holds the GIL anyway
-            if key not in self.spool:
-                self.spool.put(key, file.frame(plane.frame).tobytes())
-            block = self.spool.get(key)
-        return plane.values(np.frombuffer(block, file.dtype).reshape(file.shape[1:]))
+        return plane.read(self.spool)

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ...errors import InputError
+from ..spool import Spool
 from .geometry import by_position
 from .grouping import group_by, instant, moment
 from .image import Image
@@ -17,13 +18,14 @@ Columns = list[list[Image]]  # the images at each slice position
 def split_echoes(images: list[Image]) -> tuple[list[Columns], int]:
     """The images of each echo without copies, and the number of copies."""
     by_echo = sorted(group_by(images, lambda image: image.echo), key=lambda same: same[0].echo)
-    echoes = []
+    echoes, spool = [], Spool()
     for same_echo in by_echo:
-        echoes += _unlabelled_echoes([_without_copies(each) for each in by_position(same_echo)])
+        columns = [_without_copies(column, spool) for column in by_position(same_echo)]
+        echoes += _unlabelled_echoes(columns)
     return echoes, len(images) - sum(len(column) for echo in echoes for column in echo)
 
 
-def _without_copies(column: list[Image]) -> list[Image]:
+def _without_copies(column: list[Image], spool: Spool) -> list[Image]:
     """Anonymisers may equalise UIDs or times, so a copy must also have the same pixels."""
     suspects = group_by(column, instant)
     if len(suspects) == 1:
@@ -31,15 +33,22 @@ def _without_copies(column: list[Image]) -> list[Image]:
     kept = []
     for tied in suspects:
         if len(suspects) > 1:  # the headers vary, so identical ones need no look at the pixels
-            tied = [same[0] for same in group_by(tied, lambda image: (image.uid, moment(image)))]
-        kept += [same[0] for same in group_by(tied, _fingerprint)] if len(tied) > 1 else tied
+            tied = [
+                same[0] for same in group_by(tied, lambda image: (_address(image), moment(image)))
+            ]
+        if len(tied) > 1:
+            tied = [same[0] for same in group_by(tied, lambda image: _fingerprint(image, spool))]
+        kept += tied
     return kept
 
 
-def _fingerprint(image: Image) -> Hashable:
-    plane = image.plane
+def _address(image: Image) -> Hashable:
+    return image.uid, image.plane.frame
+
+
+def _fingerprint(image: Image, spool: Spool) -> Hashable:
     try:
-        return hashlib.sha256(plane.values(plane.file.frame(plane.frame)).tobytes()).digest()
+        return hashlib.sha256(image.plane.read(spool).tobytes()).digest()
     except InputError:
         return image  # unlike any other; the fault is reported when its series is opened
 

@@ -3,6 +3,8 @@
 Arrays are (t, z) and in seconds unless stated.
 """
 
+import statistics
+
 import numpy as np
 
 from ...errors import InputError
@@ -70,6 +72,8 @@ def slice_times(
             "The others keep their own times."
         )
     delays = np.array([[image.delay for image in column] for column in columns]).T
+    if delays[0].max() > (_repetition(columns) or np.inf):
+        delays[0] = delays[1]  # a multiband series starts with its reference scan's timing
     if stamps is None:
         if interval is None:
             interval = _protocol_interval(columns, frames, name, warnings)
@@ -117,10 +121,10 @@ def _stamps(columns: list[list[Image]], lost: bool, warnings: list[str]) -> np.n
     clocks = {name: each for name, each in tables.items() if each is not None and _rises(each)}
     if "GETimer" in clocks:
         _restore_first_volume(clocks["GETimer"])
-    first = columns[0][0]
+    repetition = _repetition(columns)
     content = clocks.pop("ContentTime", None)
     if not clocks:
-        if content is None or (first.repetition and not _keeps(content, first.repetition)):
+        if content is None or (repetition and not _keeps(content, repetition)):
             return None
         warnings.append("The times come from ContentTime, as no acquisition time varies.")
         clocks["ContentTime"] = content
@@ -131,10 +135,17 @@ def _stamps(columns: list[list[Image]], lost: bool, warnings: list[str]) -> np.n
         if drift > max(TOLERANCE * np.ptp(stamps), 1 if _is_whole(other) else 0.1):
             warnings.append(f"{best} is used for the times; {name} differs by {drift:.3g} s.")
     if _is_whole(stamps) and not lost:
-        stamps = _unrounded(stamps, first.repetition, warnings)
-    if first.repetition:
-        stamps = _checked_against(first.repetition, stamps, first.in_mosaic and not lost, warnings)
+        stamps = _unrounded(stamps, repetition, warnings)
+    if repetition:
+        stamps = _checked_against(
+            repetition, stamps, columns[0][0].in_mosaic and not lost, warnings
+        )
     return stamps
+
+
+def _repetition(columns: list[list[Image]]) -> float | None:
+    """The usual one: a diffusion series averages its first frame more often."""
+    return statistics.mode(image.repetition for image in columns[0])
 
 
 def _is_whole(stamps: np.ndarray) -> bool:
@@ -198,7 +209,7 @@ def _protocol_interval(
     columns: list[list[Image]], frames: np.ndarray, name: str, warnings: list[str]
 ) -> float:
     """The interval from TR, unless stamps too coarse to use still contradict it."""
-    repetition = columns[0][0].repetition
+    repetition = _repetition(columns)
     tables = (_table(columns, clock) for clock in _ACQUISITION_CLOCKS)
     spans = [np.ptp(table[:, 0]) for table in tables if table is not None and np.ptp(table[:, 0])]
     expected = (repetition or 0) * frames[-1, 0]

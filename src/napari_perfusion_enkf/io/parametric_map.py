@@ -1,0 +1,157 @@
+"""Maps as DICOM Parametric Maps. Alone among the outputs, they keep the study's identifiers."""
+
+import math
+import os
+import re
+import zlib
+from importlib.metadata import version
+from pathlib import Path
+
+import highdicom as hd
+import numpy as np
+import pydicom
+from pydicom import DataElement, Dataset
+from pydicom.config import IGNORE
+from pydicom.datadict import dictionary_VR
+from pydicom.sr.coding import Code
+from pydicom.valuerep import format_number_as_ds
+
+from ..errors import InputError
+from ..series import Series
+from .dicom.geometry import LPS_TO_RAS
+from .lazy import reading
+from .results_files import atomic_file
+
+PRODUCT = "napari-perfusion-enkf"
+FIRST_SERIES_NUMBER = 90_000  # after the scanner's own series
+_UCUM = {
+    "ml/100 ml/min": "ml/(100.ml)/min",
+    "ml/100 ml": "ml/(100.ml)",
+    "s": "s",
+    "HU": "[hnsf'U]",
+    "": "1",
+}
+_IDENTIFIERS = """
+    PatientID PatientName PatientBirthDate PatientSex AccessionNumber StudyID StudyDate StudyTime
+    ReferringPhysicianName
+"""
+
+
+def write_parametric_map(
+    path: str | os.PathLike[str], values: np.ndarray, series: Series, *, name: str, unit: str
+) -> None:
+    """Write `values` (z, y, x) as float32, NaN where unknown, into the study behind `series`.
+
+    The file appears only when complete, and replaces any at `path`.
+    """
+    if not series.dicom_files:
+        raise InputError("Parametric Maps refer to a DICOM study, and this input is none.")
+    values = np.asarray(values, np.float32)
+    if values.shape != series.data.shape[1:]:
+        raise InputError(f"A map needs the shape {series.data.shape[1:]}, not {values.shape}.")
+    lps = LPS_TO_RAS @ series.affine
+    axes = lps[:3, :2] / np.linalg.norm(lps[:3, :2], axis=0)
+    orientation = hd.PlaneOrientationSequence("PATIENT", axes.T.ravel().tolist())
+    step, *spacing = series.spacing
+    measures = hd.PixelMeasuresSequence(spacing, step, step)
+    positions = [
+        hd.PlanePositionSequence("PATIENT", (lps @ [0, 0, z, 1])[:3].tolist())
+        for z in range(len(values))
+    ]
+    title = _plain(name)
+    label = re.sub("[^A-Z0-9]+", "_", title.upper()).strip("_")[:16] or "MAP"
+    mapping, window = _value_scales(values, label, title, unit)
+    sources = _source_headers(series, [orientation[0], measures[0]], positions[0][0])
+    identifiers = _withhold_identifiers(sources[0])
+    dataset = hd.pm.ParametricMap(
+        sources,
+        values,
+        series_instance_uid=hd.UID(),
+        series_number=FIRST_SERIES_NUMBER + zlib.crc32(title.encode()) % 10_000,
+        sop_instance_uid=hd.UID(),
+        instance_number=1,
+        manufacturer=PRODUCT,
+        manufacturer_model_name=PRODUCT,
+        software_versions=version(PRODUCT),
+        device_serial_number="none",
+        contains_recognizable_visual_features=False,
+        real_world_value_mappings=[mapping],
+        voi_lut_transformations=[window],
+        content_label=label,
+        content_description=title,
+        series_description=f"{title[:48]} (research only)",
+        image_flavor=hd.pm.ImageFlavorValues.PERFUSION,
+        plane_orientation=orientation,
+        plane_positions=positions,
+        pixel_measures=measures,
+    )
+    dataset.update(identifiers)
+    # highdicom prefers the source's measures, whose slice spacing need not be that of the grid.
+    dataset.SharedFunctionalGroupsSequence[0].PixelMeasuresSequence = measures
+    dataset.FloatPixelPaddingValue = dataset.FloatPixelPaddingRangeLimit = math.nan
+    with atomic_file(Path(path)) as file:
+        dataset.save_as(file, enforce_file_format=True)
+
+
+def _plain(text: str) -> str:
+    """ASCII, which suits the character set of any study, within DICOM's 64 characters."""
+    text = text.replace("≤", "<=").replace("≥", ">=").replace("\\", "/")
+    return text.encode("ascii", "replace").decode()[:64]
+
+
+def _value_scales(
+    values: np.ndarray, label: str, title: str, unit: str
+) -> tuple[hd.pm.RealWorldValueMapping, hd.VOILUTTransformation]:
+    """What the pixels mean, and a window that ignores the brightest vessels."""
+    known = values[np.isfinite(values)]
+    low, bright, high = map(float, np.quantile(known, (0, 0.99, 1)) if known.size else (0, 1, 1))
+    code = Code(_UCUM.get(unit, "[arb'U]"), "UCUM", _plain(unit) or "no units")
+    mapping = hd.pm.RealWorldValueMapping(label, title, code, (low, high), slope=1, intercept=0)
+    dark = min(low, 0)
+    width = (bright - dark) or (high - dark) or 1
+    return mapping, hd.VOILUTTransformation(
+        window_center=float(format_number_as_ds(dark + width / 2)),
+        window_width=float(format_number_as_ds(width)),
+        voi_lut_function="LINEAR_EXACT",  # LINEAR cannot be narrower than 1
+    )
+
+
+def _withhold_identifiers(header: Dataset) -> Dataset:
+    """Blank them and return them: highdicom refuses irregular ones, or prints them in warnings."""
+    identifiers = Dataset()
+    for keyword in _IDENTIFIERS.split():
+        if keyword in header:
+            stored = header.get_item(keyword)
+            identifiers.add(
+                DataElement(
+                    stored.tag, dictionary_VR(keyword), stored.value, validation_mode=IGNORE
+                )
+            )
+            del header[keyword]
+        setattr(header, keyword, None)
+    return identifiers
+
+
+def _source_headers(series: Series, geometry: list[Dataset], position: Dataset) -> list[Dataset]:
+    """The first frame's headers, completed where highdicom is stricter than scanners are."""
+    headers: list[Dataset] = []
+    for path in series.dicom_files[: math.ceil(len(series.dicom_files) / len(series.times))]:
+        with reading(path):
+            headers.append(pydicom.dcmread(path, stop_before_pixels=True, force=True))
+    first = headers[0]
+    for keyword in ("SOPClassUID", "SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID"):
+        if not all(header.get(keyword) for header in headers):
+            raise InputError(f"The study has no {keyword}, so a Parametric Map cannot refer to it.")
+    headers = [header for header in headers if header.SeriesInstanceUID == first.SeriesInstanceUID]
+    frame_of_reference = first.get("FrameOfReferenceUID") or hd.UID()
+    for header in headers:
+        header.FrameOfReferenceUID = frame_of_reference
+        if "PerFrameFunctionalGroupsSequence" in header:
+            shared = Dataset()
+            shared.PlaneOrientationSequence, shared.PixelMeasuresSequence = ([g] for g in geometry)
+            header.SharedFunctionalGroupsSequence = [shared]
+            return [header]
+        for group in geometry:
+            header.update(group)
+        header.setdefault("ImagePositionPatient", position.ImagePositionPatient)
+    return headers
