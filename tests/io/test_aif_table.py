@@ -34,7 +34,7 @@ FORMS = {
     "comma and space": PLAIN.replace(",", ", "),
     "old Mac lines": PLAIN.replace("\n", "\r"),
     "title, blanks and a note": "sep=,\nAIF, left MCA, 2024\n\n" + PLAIN + ",\n\nEnd of table\n",
-    "title with a number": "Case,12\n2024 export\n" + PLAIN,
+    "title with a number": "TE (ms),12\n2024 export\n" + PLAIN,
     "empty margins": "".join(f",{line},,\r\n" for line in PLAIN.split()),
     "quoted": 't,c\n"0","0"\n"1","-0,5"\n"2","1.250,25"\n"3","30"\n"4","12,125"',
     "grouped digits": PLAIN.replace("1250.25", '"1,250.25"').replace("-", "\u2212"),
@@ -48,6 +48,8 @@ FORMS = {
     "descending": "\n".join(BODY.split()[::-1]),
     "one column": "AIF\n0\n-0.5\n1250.25\n30\n12.125",
     "one column of decimal commas": "0,0\n-0,5\n1250,25\n30\n12,125",
+    "labelled rows": "side,time,aif\n" + "".join(f"left,{row}\n" for row in BODY.split()),
+    "one column and notes": "note;AIF\n" + "".join(f"left MCA;{value}\n" for value in VALUES),
     "in rows": "time,0,1,2,3,4\naif,0,-0.5,1250.25,30,12.125",
     "in one row": "0 -0.5 1250.25 30 12.125",
 }
@@ -73,7 +75,7 @@ def test_encodings(read, encoding):
     heading=st.booleans(),
 )
 def test_any_curve_keeps_its_own_grid(read, values, step, marks, heading):
-    values, times = np.round([*values, 5000.5], 2), step * np.arange(len(values) + 1)
+    values, times = np.round([*values, 5000.5, 1], 2), step * np.arange(len(values) + 2)
     text = "t;c\n" * heading + "".join(f"{t:g};{v}\n" for t, v in zip(times, values, strict=True))
     curve = read(text.translate(str.maketrans(";.", marks)), frame_times=times[::2])
     np.testing.assert_array_equal([curve.times, curve.values], [times, values])
@@ -91,6 +93,7 @@ def test_any_curve_keeps_its_own_grid(read, values, step, marks, heading):
         (PLAIN + "Total,1291.875", "line 7"),
         ("0\n5\n2\n1", "4 values and no times"),
         ("0,0\n1,0\n2,0\n3,0\n4,0", "no bolus"),
+        ("time,aif\n0,\n1,\n2,\n3,\n4,", "column of concentrations"),
         ("0,0\n1000,5\n2000,9\n3000,2\n4000,1", "time_ms"),
         ("0,0\n0.5,5\n1,9\n1.5,2", "cover the scan"),
         ("100,0\n101,5\n102,9\n103,2\n104,1", "from the first frame"),

@@ -213,6 +213,22 @@ def test_absurd_headers(tmp_path, attributes, cause):
         read_series(write_dicom(ORIGINAL, tmp_path, **attributes))
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("syntax", [uid.JPEGLosslessSV1, uid.JPEGLSLossless, uid.JPEG2000Lossless])
+def test_compressed_pixels_that_fall_short(tmp_path, syntax):
+    cut, whole = sorted(
+        write_dicom(random_series((2, 1, 64, 48)), tmp_path, syntax=syntax).iterdir()
+    )
+    intact = cut.read_bytes()
+    cut.write_bytes(intact[:-508] + bytes(500) + intact[-8:])
+    with pytest.raises(InputError, match=cut.name):
+        read_series(tmp_path).data.compute()
+    for path, content in ((cut, intact), (whole, whole.read_bytes())):
+        path.write_bytes(content.replace(b"\x28\0\x10\0US\2\0\x40", b"\x28\0\x10\0US\2\0\x80"))
+    with pytest.raises(InputError, match="T00"):
+        read_series(tmp_path).data.compute()
+
+
 def test_a_wandering_field_of_view_is_refused(tmp_path):
     def shift(dataset, t, z):
         dataset.ImagePositionPatient[0] = -AXIAL[0, 3] + 5 * (t == 3)

@@ -47,9 +47,10 @@ def read_aif(path: str | os.PathLike[str], frame_times: np.ndarray) -> Curve:
         order = _rising_order(times, table)
         times, values = times[order], values[order]
         _check_coverage(times, frame_times, table.path)
-    if not np.isfinite(values).all() or values.max() <= max(values.min(), 0):
+    if not np.isfinite(values).all() or values.max() <= max(values[-1], 0):
         raise InputError(
-            f"{table.path} holds no bolus: its values must be finite and rise above 0."
+            f"{table.path} holds no bolus: its values must be finite, rise above 0 and fall "
+            "again. Check that it has a column of concentrations."
         )
     return Curve(times, values)
 

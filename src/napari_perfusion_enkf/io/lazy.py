@@ -2,8 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import dask.array as da
 import numpy as np
 
 from ..errors import InputError
+from .damage import reading, truncated
 
 MAX_SIDE = 8192
 MAX_PLANES = 500_000
@@ -70,32 +70,9 @@ def check_size(shape: tuple[int, ...], path: Path) -> None:
         )
 
 
-def truncated(path: Path) -> InputError:
-    return InputError(
-        f"{path} is truncated: it holds less data than its format or header calls for. "
-        "Copy or export it again."
-    )
-
-
 def mapped(path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
     """A memory map of one block. Its pages leave resident memory when the caller drops it."""
     with reading(path):
         if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
             raise truncated(path)
         return np.asarray(np.memmap(path, dtype, "r", offset, shape))
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a parser or decoder raises on a bad file into a message that names it."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except EOFError:
-        raise truncated(path) from None
-    except Exception as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
-        raise InputError(f"{path} is damaged ({cause}). Copy or export it again.") from error

@@ -10,7 +10,7 @@ import tifffile
 
 from ..errors import InputError
 from ..series import Series
-from .lazy import reading
+from .damage import reading
 from .nifti import NiftiImage, is_nifti
 
 TOLERANCE_VOXELS = 0.25

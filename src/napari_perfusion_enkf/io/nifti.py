@@ -14,7 +14,8 @@ import numpy as np
 from ..errors import InputError
 from ..series import Series
 from .candidate import TYPE_THE_INTERVAL, Candidate, static_message
-from .lazy import Shape, check_size, lazy_frames, mapped, reading, truncated
+from .damage import reading, truncated
+from .lazy import Shape, check_size, lazy_frames, mapped
 from .sidecar import Sidecar, check_interval
 from .spool import Spool
 

@@ -18,8 +18,8 @@ from pydicom.valuerep import format_number_as_ds
 
 from ..errors import InputError
 from ..series import Series
+from .damage import reading
 from .dicom.geometry import LPS_TO_RAS
-from .lazy import reading
 from .results_files import atomic_file
 
 PRODUCT = "napari-perfusion-enkf"

@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..phantom.curves import paper_aif
 from ..series import Series
 from .candidate import TYPE_THE_INTERVAL, Candidate, static_message
-from .lazy import lazy_frames, mapped, reading, truncated
+from .damage import reading, truncated
+from .lazy import lazy_frames, mapped
 
 SIDE = 256
 PLANE_BYTES = 4 * SIDE**2

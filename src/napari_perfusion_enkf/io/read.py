@@ -11,9 +11,10 @@ import numpy as np
 from ..errors import InputError
 from ..series import Modality, Series
 from .candidate import Candidate
+from .damage import reading
 from .dicom.assemble import dicom_candidates
 from .dicom.scan import holds_dicom, is_dicom
-from .lazy import Shape, reading
+from .lazy import Shape
 from .nifti import NiftiImage, is_nifti, nifti_candidate
 from .phantom_folder import is_phantom_folder, phantom_candidate
 from .sidecar import LONGEST_ECHO_TIME

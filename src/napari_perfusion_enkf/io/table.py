@@ -12,8 +12,10 @@ from ..errors import InputError
 from .text import read_text
 
 MAX_ROWS = 50_000
+MAX_CELLS = 500_000
 _DELIMITERS = "\t;| ,"  # the comma last: decimal commas split lines too
 _NUMBER = re.compile(r"[-+]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
+_STARTS_AS_NUMBER = re.compile(r"[-+.,]*\d")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PUNCTUATION = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": None})
 
@@ -33,7 +35,7 @@ class Table:
         """(columns, rows) values. Other columns may hold anything."""
         cells = [(line, row[column]) for column in columns for line, row in self.rows]
         for line, cell in cells:
-            if not _NUMBER.fullmatch(cell):
+            if not _is_number(cell):
                 found = f"{cell!r:.40} is not a number" if cell else "a value is missing"
                 raise InputError(f"{self.path}, line {line}: {found}. Correct or delete the line.")
         marks = {_decimal_mark(cell) for _, cell in cells} - {""}
@@ -77,21 +79,27 @@ def read_table(path: Path) -> Table:
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}).") from None
     rows = _upright([row for row in rows if any(row[1])])
-    starts = [index for index, (_, cells) in enumerate(rows) if _is_data(cells)]
-    if not starts:
-        raise InputError(f"{path} holds no rows of numbers.")
-    above, below = rows[: starts[0]], rows[starts[0] :]
-    body = [row for row in below if not _is_comment(row[1])]
-    while not any(map(_NUMBER.fullmatch, body[-1][1])):
-        body.pop()  # a note under the table
-    width = max(len(cells) for _, cells in body)
-    if width * len(body) > 100 * MAX_ROWS:
-        raise InputError(f"{path} has too many columns ({width}).")
-    body = [(number, cells + [""] * (width - len(cells))) for number, cells in body]
-    used = [column for column in range(width) if any(cells[column] for _, cells in body)]
-    names = _headings(above, used, delimiter)
+    width = max((len(cells) for _, cells in rows), default=0)
+    if width * len(rows) > MAX_CELLS:
+        raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells.")
+    rows = [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+    start, stop = _extent([cells for _, cells in rows], path)
+    body = [row for row in rows[start:stop] if not _is_comment(row[1])]
+    used = [i for i in range(width) if any(_STARTS_AS_NUMBER.match(row[i]) for _, row in body)]
     body = [(number, [cells[column] for column in used]) for number, cells in body]
-    return Table(path, names, body, delimiter)
+    return Table(path, _headings(rows[:start], used, delimiter), body, delimiter)
+
+
+def _extent(rows: list[list[str]], path: Path) -> tuple[int, int]:
+    """From the first number in the first column of numbers, to the last row with any."""
+    numeric = np.array(
+        [[not _is_comment(row) and _is_number(cell) for cell in row] for row in rows], bool, ndmin=2
+    )
+    if not numeric.any():
+        raise InputError(f"{path} holds no rows of numbers. Put any units in the headings.")
+    counts = numeric.sum(axis=0)
+    first_column = numeric[:, np.argmax(counts > counts.max() / 2)]
+    return int(first_column.argmax()), int(np.flatnonzero(numeric.any(axis=1))[-1]) + 1
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -105,12 +113,12 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith(("#", "%", "//"))
 
 
-def _is_data(cells: list[str]) -> bool:
-    return not _is_comment(cells) and bool(_NUMBER.fullmatch(next(filter(None, cells), "")))
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell)) and not cell.endswith(",")
 
 
 def _count_numbers(cells: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) and not cell.endswith(",") for cell in cells)
+    return sum(map(_is_number, cells))
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -120,15 +128,18 @@ def _delimiter(lines: list[str]) -> str:
         for delimiter in _DELIMITERS
     }
     most = max(counts.values())
-    if most <= _count_numbers(lines) / 2:  # a single column, perhaps beside empty ones
-        return next((each for each in ";," if lines and lines[-1].endswith(each)), "\t")
+    if most <= max(_count_numbers(lines), 2) / 2:  # one column, perhaps beside notes
+        return max(
+            _DELIMITERS,
+            key=lambda each: sum(_count_numbers(_cells(line, each)) > 0 for line in lines),
+        )
     best = next(each for each in _DELIMITERS if counts[each] >= 0.8 * most)
     return "\t" if best == "," and _has_decimal_commas(lines) else best
 
 
 def _has_decimal_commas(lines: list[str]) -> bool:
     """Is `12,5` one number? Not under a heading with a comma, nor if 12 is a rising time."""
-    rows = [line for line in lines if _is_data(_cells(line, ","))]
+    rows = [line for line in lines if _is_number(_cells(line, ",")[0])]
     if len(rows) < 2 or _count_numbers(rows) < len(rows):
         return False
     headings = lines[: lines.index(rows[0])]
@@ -143,20 +154,22 @@ def _upright(rows: list[Row]) -> list[Row]:
     long = [row for row in rows if _count_numbers(row[1]) > 3]
     if not 0 < len(long) <= 2 or len({len(cells) for _, cells in long}) > 1:
         return rows
-    if sum(_is_data(cells) for _, cells in rows) > len(long):
+    if sum(_count_numbers(cells) > 1 for _, cells in rows) > len(long):
         return rows
     columns = zip(*(cells for _, cells in long), strict=True)
     return [(long[-1][0], list(cells)) for cells in columns if any(cells)]
 
 
 def _headings(above: list[Row], used: list[int], delimiter: str) -> list[str]:
-    """The last row above the numbers that spans them, joined to a row of units under it."""
+    """The last row above the numbers that spans them, joined to the row above if that is words."""
     spanning = []
     for _, cells in above:
-        if delimiter == " ":  # "# time (ms) aif" has two headings
+        if delimiter == " ":  # "# time (ms) aif" has two headings, and a sentence has none
             cells = re.findall(r"[^\s#%]+(?: [(\[][^)\]]*[)\]])?", " ".join(cells))
-        if len(cells) > used[-1] and cells[used[-1]] and not any(cells[used[-1] + 1 :]):
+            cells = cells if len(cells) == used[-1] + 1 else []
+        if len(cells) > used[-1] and cells[used[-1]]:
             spanning.append([cells[column] for column in used])
     if not spanning:  # a heading that does not line up may still name the unit
         return [" ".join(above[-1][1]) if above else ""] + [""] * (len(used) - 1)
-    return [" ".join(parts).strip() for parts in zip(*spanning[-2:], strict=True)]
+    names = [row for row in spanning[-2:-1] if not any(map(_STARTS_AS_NUMBER.match, row))]
+    return [" ".join(parts).strip() for parts in zip(*names, spanning[-1], strict=True)]

@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from ..errors import InputError
-from .lazy import reading
+from .damage import reading
 
 MAX_TEXT_BYTES = 5_000_000
 _MARKS = {

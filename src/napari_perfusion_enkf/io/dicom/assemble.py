@@ -10,7 +10,8 @@ import numpy as np
 from ...errors import InputError
 from ...series import Modality, Series
 from ..candidate import Candidate, static_message
-from ..lazy import check_size, lazy_frames, truncated
+from ..damage import truncated
+from ..lazy import check_size, lazy_frames
 from .geometry import fit_grid, slice_normal
 from .grouping import Stack, find_stacks, group_by
 from .image import CLOCKS, COUNTERS, Image

@@ -10,10 +10,12 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 import pydicom
 from pydicom import uid
+from pydicom.encaps import encapsulate, get_frame
 from pydicom.pixels import get_decoder
 
 from ...errors import InputError
-from ..lazy import check_size, mapped, reading
+from ..damage import reading, truncated
+from ..lazy import check_size, mapped
 from ..spool import Spool
 from .tags import Tags
 
@@ -21,6 +23,8 @@ AIR = -1000.0
 CT_RANGE = (-1024, 3071)
 _PIXEL_DATA = (0x7FE0, 0x0010)
 _ITEM = (0xFFFE, 0xE000)
+_END_OF_ITEMS = (0xFFFE, 0xE0DD)
+_END_OF_IMAGE = b"\xff\xd9"  # in every kind of JPEG
 
 
 class PixelFile(NamedTuple):
@@ -59,8 +63,16 @@ class PixelFile(NamedTuple):
             if self.syntax.is_deflated:
                 return dict(enumerate(pydicom.dcmread(file).pixel_array.reshape(self.shape)))
             file.seek(self.offset)
+            encoded = get_frame(file, index, number_of_frames=self.shape[0])
+            if self.syntax != uid.RLELossless and _END_OF_IMAGE not in encoded:
+                raise truncated(self.path)  # gdcm would fill in the rest
+            decoder = get_decoder(self.syntax)
+            # gdcm ends the process if a JPEG-LS image is smaller than its header says.
+            plugin = "pyjpegls" if self.syntax in uid.JPEGLSTransferSyntaxes else ""
             try:
-                frame, _ = get_decoder(self.syntax).as_array(file, index=index, **self._options())
+                frame, _ = decoder.as_array(
+                    encapsulate([encoded]), decoding_plugin=plugin, **self._options()
+                )
             except RuntimeError as error:  # every decoder has failed
                 raise InputError(
                     f"{self.path}: its {self.syntax.name} pixels cannot be decoded. Copy the file "
@@ -70,7 +82,7 @@ class PixelFile(NamedTuple):
 
     def _options(self) -> dict:
         return {
-            "number_of_frames": self.shape[0],
+            "number_of_frames": 1,
             "rows": self.shape[1],
             "columns": self.shape[2],
             "samples_per_pixel": 1,
@@ -130,7 +142,7 @@ def _count_items(file: BinaryIO) -> int:
     while len(header := file.read(8)) == 8:
         *tag, length = struct.unpack("<2HI", header)
         if tuple(tag) != _ITEM:
-            return count
+            return count if tuple(tag) == _END_OF_ITEMS else 0
         file.seek(length, os.SEEK_CUR)
         count += 1
     return 0

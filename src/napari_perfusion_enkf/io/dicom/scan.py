@@ -12,7 +12,8 @@ import pydicom
 from pydicom import uid
 
 from ...errors import InputError
-from ..lazy import MAX_PLANES, reading, truncated
+from ..damage import reading, truncated
+from ..lazy import MAX_PLANES
 from .image import Image, series_key
 from .layouts import images_in
 from .pixels import locate_pixels
