@@ -9,7 +9,7 @@ from ..errors import InputError
 from .bolus import Bolus
 from .survey import Survey, Voxels
 from .tissue import Tissue
-from .vessels import find_artery, find_vein, mean_curve
+from .vessels import find_artery, find_vein, find_whole_arteries, mean_curve
 
 _LEAST_VENOUS_SCALE = 1.03  # closer to 1, the difference is within the fit's own error
 _DOUBTFUL_VENOUS_SCALE = 5.0
@@ -56,7 +56,7 @@ def supplied_input(aif: Curve, times: np.ndarray) -> ArterialInput:
 
 
 def measured_input(
-    survey: Survey, tissue: Tissue, picked: bool, pixel_area: float
+    survey: Survey, tissue: Tissue, spacing: tuple[float, float, float], picked: bool, moved: bool
 ) -> ArterialInput:
     """The mean curve of the voxels that the user `picked`, or else of the best artery."""
     voxels = Voxels.joined(survey.picked if picked else survey.early)
@@ -65,9 +65,13 @@ def measured_input(
             "No voxel for the AIF has a usable curve: each lacks a value in some frame, or (for "
             "MR) falls to zero. Pick voxels at the rim of an artery, or supply an AIF table."
         )
-    if not picked:
-        voxels = find_artery(voxels, tissue.curve, pixel_area)
-    curve = mean_curve(voxels)
+    if picked:
+        curve = mean_curve(voxels)
+    elif moved and (whole := find_whole_arteries(voxels, tissue.curve, spacing)):
+        voxels, curve = whole
+    else:
+        voxels = find_artery(voxels, tissue.curve, spacing[1] * spacing[2])
+        curve = mean_curve(voxels)
     if curve.values.max() <= 0:
         raise InputError(
             "The voxels for the AIF do not enhance. Pick an artery, or supply a table."
@@ -81,12 +85,9 @@ def measured_input(
     return ArterialInput(curve, voxels.index, warnings=tuple(warnings))
 
 
-def scaled_to_vein(arterial: ArterialInput, survey: Survey, tissue: Tissue) -> ArterialInput:
+def scaled_to_vein(arterial: ArterialInput, survey: Survey) -> ArterialInput:
     """Undo an artery's partial volume with a vein, which is wide enough to fill its voxels."""
-    candidates = Voxels.joined(survey.strong)
-    found = find_vein(
-        candidates[survey.vessels[tuple(candidates.index.T)]], tissue.curve, arterial.curve
-    )
+    found = find_vein(Voxels.joined(survey.strong), arterial.curve)
     if found is None:
         doubt = (
             "No vein with a whole bolus was found, so the AIF is not corrected for partial volume. "

@@ -17,7 +17,6 @@ _MASK_NOISE = 2.5  # HU left after smoothing, well below the step from CSF to wh
 _MR_SHARE = 0.4  # of the head's typical signal; bone and air are darker, even with coil shading
 _BRIDGE_RADIUS = 5.0  # mm; the scalp, optic nerves and skull foramina are thinner than this
 _IN_PLANE = ndimage.generate_binary_structure(2, 1)[None]
-_SQUARE = np.ones((3, 3), bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +62,7 @@ class Brain:
         if self.modality == "concentration":
             return region
         if self.modality == "MR":
-            return region & ~(image <= self.least_signal)
+            return region & ~(image <= self.least_signal / 2)  # coils shade the middle of the head
         pixel = self.grid.spacing[1] / self.grid.block[0]
         soft = (image > FAT - 3 * noise) & (image < BONE)
         # A scanner's noise is correlated over about a millimetre, so small pixels count as one.
@@ -135,7 +134,8 @@ def _cavity(soft: np.ndarray, tissue: np.ndarray, bone: np.ndarray, grid: Coarse
             if not has_skull or walled(part):
                 brain |= part
     brain = ndimage.binary_dilation(brain, _IN_PLANE, disk.shape[1] // 2, mask=soft)
-    brain = ndimage.binary_dilation(brain, _SQUARE[None])
+    if max(grid.block) > 1:  # a block that is part bone still holds some brain
+        brain = ndimage.binary_dilation(brain, np.ones((1, 3, 3), bool))
     return ndimage.binary_fill_holes(brain, _IN_PLANE)
 
 

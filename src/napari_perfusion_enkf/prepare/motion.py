@@ -17,7 +17,7 @@ from .rigid import parameters_of, pose_of, realigned, to_millimetres
 
 _BLURS = (5.0, 1.5)  # mm: the first catches a jerk, the second is exact
 _REACH = 8.0  # mm beyond the brain: takes in the skull, but not the head holder
-_MOST_POINTS = 20_000
+_MOST_POINTS = 10_000
 _LEAST_POINTS = 100
 _LEAST_SLICES = 4  # fewer cannot show motion across the slices
 _INTENSITY_KNOTS = 8

@@ -119,14 +119,15 @@ def prepare(
         )
 
     yield Progress("Finding the arterial input")
-    pixel_area = series.spacing[1] * series.spacing[2]
-    source = supplied or arterial.measured_input(survey, tissue, picked is not None, pixel_area)
+    source = supplied or arterial.measured_input(
+        survey, tissue, series.spacing, picked is not None, moved
+    )
     if conversion.arrival and settings.baseline_frames is None and tissue.has_bolus:
         conversion = _before_the_artery(conversion, source.curve, times)
     if not supplied:
         source = replace(source, curve=conversion.rezeroed(source.curve))
         if modality == "CT" and settings.venous_scaling and tissue.has_bolus:
-            source = arterial.scaled_to_vein(source, survey, tissue)
+            source = arterial.scaled_to_vein(source, survey)
 
     corrects_leaks = settings.leakage_correction and modality != "CT" and tissue.has_bolus
     intact = tissue.curve if corrects_leaks else None

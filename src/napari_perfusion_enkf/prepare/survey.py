@@ -14,6 +14,7 @@ from .tissue import Tissue
 
 VESSEL_FACTOR = 3.0  # a large vessel enhances more than this many times typical tissue
 _VESSEL_DELAYS = np.array([-3.0, 0.0, 3.0, 6.0])  # s from tissue: arteries to veins
+_VESSEL_LIKENESS = 0.8  # correlation with tissue's curve at the best of those delays
 _CANDIDATES_PER_SLICE, _CANDIDATES = 400, 4000
 _BONE_REACH = 2.0  # mm
 _NOISE_FLOOR = 4.0  # standard deviations; a magnitude image cannot follow a signal below this
@@ -23,13 +24,14 @@ _NOISE_FLOOR = 4.0  # standard deviations; a magnitude image cannot follow a sig
 class Voxels:
     """Single voxels: `index` (n, 3) zyx, concentration `curves` (n, t) at `times` (n, t).
 
-    `clipped` (n,) marks MR signal that fell into the noise.
+    `clipped` (n,) marks MR signal that fell into the noise; `score` (n,) ranks the voxels.
     """
 
     index: np.ndarray
     curves: np.ndarray
     times: np.ndarray
     clipped: np.ndarray
+    is_vessel: np.ndarray
     score: np.ndarray
 
     def __len__(self) -> int:
@@ -105,13 +107,14 @@ class Surveyor:
         survey.unusable += int(np.count_nonzero(wanted[inside] & ~usable))
 
         times = self.series.slice_times(z)
-        strength, error, lead = self._enhancement(curves, times, baseline[inside])
-        survey.vessels[z][inside] = searched[inside] & (strength > VESSEL_FACTOR + 3 * error)
+        strength, lead, is_vessel = self._enhancement(curves, times, baseline[inside])
+        survey.vessels[z][inside] = searched[inside] & is_vessel
         near_bone = self._near_bone(baseline)
         if self.moved and self.mask is None:
             # Resampled bone swings a neighbour's curve by far more than tissue enhances.
             limit = VESSEL_FACTOR * self.tissue.bolus.height + 6 * self.tissue.noise
-            survey.mask[z][inside] &= ~(near_bone[inside] & (np.ptp(curves, axis=0) > limit))
+            streaked = near_bone[inside] & (np.ptp(curves, axis=0) > limit)
+            survey.mask[z][inside] &= ~streaked
 
         index = np.argwhere(inside)
 
@@ -124,6 +127,7 @@ class Surveyor:
                 curves[:, best].T,
                 np.tile(times, (len(best), 1)),
                 values[:, best].min(0) < floor,
+                is_vessel[best],
                 score[best],
             )
 
@@ -155,16 +159,21 @@ class Surveyor:
 
     def _enhancement(
         self, curves: np.ndarray, times: np.ndarray, baseline: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | float, np.ndarray]:
-        """Each curve's size as a multiple of tissue's, that size's error, and its early part."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each curve's size and its early part, as multiples of tissue's, and if it is a vessel."""
         shapes = passages(self.tissue.curve, times, _VESSEL_DELAYS)
         shapes -= shapes.mean(1, keepdims=True)
         sizes = np.linalg.norm(shapes, axis=1).clip(1e-12)
         shares = np.float32(shapes / sizes[:, None] ** 2) @ curves
-        noise: np.ndarray | float = self.tissue.noise
+        noise = np.full(len(baseline), self.tissue.noise)
         if self.brain.modality == "MR":
             noise = noise / self.conversion.echo_time / np.fmax(baseline, 1e-12)
-        return shares.max(0), noise / sizes.min(), shares[0] - shares[2]
+        strength = shares.max(0)
+        is_vessel = strength > VESSEL_FACTOR + 3 * noise / sizes.min()
+        explained = (shares[:, is_vessel] * sizes[:, None]).max(0)
+        variation = len(times) * (curves[:, is_vessel].var(0) - noise[is_vessel] ** 2)
+        is_vessel[is_vessel] = explained**2 > _VESSEL_LIKENESS**2 * variation
+        return strength, shares[0] - shares[-1] / 2, is_vessel
 
     def _near_bone(self, baseline: np.ndarray) -> np.ndarray:
         """(y, x) bool: where bone can bleed in. Slanted bone reaches far through thick slices."""

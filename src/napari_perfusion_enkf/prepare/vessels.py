@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from ..curve import Curve
 from .passage import passages, resampled
@@ -16,8 +17,11 @@ _BEST_LEAD = 6.0  # s ahead of tissue; what peaks even earlier is more likely an
 _CLIPPING_COST = 1.5
 _ARTERY_AREA = 25.0  # mm^2 of voxels that are averaged, at most
 _LEAST_VOXELS = 3
-_VEIN_DELAYS = np.arange(2.0, 14.1, 0.25)  # s from the artery
+_RIM, _RIM_LAG = 4.0, 3.0  # mm around an artery, and s by which a voxel there may peak later
+_VEIN_DELAYS = np.arange(0.0, 14.1, 0.25)  # s from the artery
+_LEAST_VEIN_DELAY = 3.0  # s; blood takes longer than this to pass the brain
 _VEIN_SPREADS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)  # s
+_FULL_VEIN = 0.9  # of the fullest voxels' peak
 _VEIN_MISFIT = 0.2  # share of the vein's curve that the late, spread-out artery may miss
 
 
@@ -64,31 +68,70 @@ def find_artery(candidates: Voxels, tissue: Curve, pixel_area: float) -> Voxels:
     return candidates[best[merit[best] > merit[best[0]] - 0.5]]
 
 
-def find_vein(candidates: Voxels, tissue: Curve, artery: Curve) -> tuple[Voxels, float] | None:
+def find_whole_arteries(
+    candidates: Voxels, tissue: Curve, spacing: tuple[float, float, float]
+) -> tuple[Voxels, Curve] | None:
+    """For a head that moved: the strongest arteries with their rims, and their curve.
+
+    Motion passes a thin artery's contrast back and forth between voxels, which bends the curve
+    of each but not their sum. None if no candidate is an artery.
+    """
+    peaks, typical = Peaks.of(candidates.curves, candidates.times), tissue.values.max()
+    cores = candidates.is_vessel & (peaks.time < peak_time(tissue))
+    if not (cores & ~candidates.clipped).any():
+        return None
+    tallest = np.argsort(-peaks.height * (cores & ~candidates.clipped))[:_LEAST_VOXELS]
+    tallest = tallest[cores[tallest]]
+    usable = ~candidates.clipped & (peaks.time < np.median(peaks.time[tallest]) + _RIM_LAG)
+    cores &= usable & (peaks.height > peaks.height[tallest].min() / 3)
+
+    places = candidates.index / np.maximum(1, _RIM / np.array(spacing))
+    beside = KDTree(places[cores]).query(places, p=np.inf)[0] <= 1
+    voxels = candidates[cores | beside & usable & (peaks.height > 2 * typical)]
+    mean = mean_curve(voxels)
+    blood = mean.values - resampled(tissue, mean.times)  # most of a rim voxel is tissue
+    height = Peaks.of(blood[None], mean.times[None]).height[0]
+    return voxels, Curve(mean.times, blood * peaks.height[tallest].mean() / height)
+
+
+def find_vein(candidates: Voxels, artery: Curve) -> tuple[Voxels, float] | None:
     """The fullest vein and the ratio of its area to the artery's, or None.
 
     The ratio comes from a fit of the artery's curve, late and spread out, to the vein's.
     Plain areas would miss the part of the vein's bolus that comes after the scan.
     """
-    candidates = _bolus_shaped(candidates, tissue)
-    if not len(candidates):
+    candidates = candidates[candidates.is_vessel]
+    ratios, misfits = np.zeros((2, len(candidates)))
+    for z in np.unique(candidates.index[:, 0]):
+        here = candidates.index[:, 0] == z
+        curves, times = candidates.curves[here], candidates.times[here][0]
+        shapes = passages(artery, times, _VEIN_DELAYS, _VEIN_SPREADS)
+        sizes = np.linalg.norm(shapes, axis=1).clip(1e-30)
+        shares = curves @ shapes.T / sizes
+        best = shares.argmax(1)
+        ratios[here] = shares.max(1) / sizes[best]
+        misfits[here] = np.sqrt((1 - (shares.max(1) / np.linalg.norm(curves, axis=1)) ** 2).clip(0))
+        # Rule out other arteries, and veins whose bolus has not passed.
+        is_late = _VEIN_DELAYS[best % len(_VEIN_DELAYS)] >= _LEAST_VEIN_DELAY
+        misfits[here] += ~is_late | (curves[:, -1] > 0.8 * curves.max(1))
+    fits = misfits < _VEIN_MISFIT
+    if not fits.any():
         return None
-    peaks = Peaks.of(candidates.curves, candidates.times)
-    late = peaks.time > peak_time(artery) + _VEIN_DELAYS[0]
-    if not late.any():
-        return None
-    fullest = np.sort(peaks.height[late])[-_LEAST_VOXELS:][0]
-    voxels = candidates[late & (np.abs(peaks.height / fullest - 0.95) < 0.15)]
-    vein = mean_curve(voxels)
+    veins, ratios = candidates[fits], ratios[fits]
+    full = _fullest(veins)
+    return veins[full], float(np.median(ratios[full]))
 
-    shapes = passages(artery, vein.times, _VEIN_DELAYS, _VEIN_SPREADS)
-    ratios = shapes @ vein.values / (shapes**2).sum(1).clip(1e-30)
-    misfits = np.linalg.norm(vein.values - ratios[:, None] * shapes, axis=1)
-    best = np.argmin(misfits)
-    passed = vein.values[-1] < 0.9 * vein.values.max()
-    if not passed or misfits[best] > _VEIN_MISFIT * np.linalg.norm(vein.values):
-        return None
-    return voxels, float(ratios[best])
+
+def _fullest(veins: Voxels) -> np.ndarray:
+    """(n,) bool: the voxels that hold nothing but blood."""
+    heights = Peaks.of(veins.curves, veins.times).height
+    chosen = heights >= np.sort(heights)[-_LEAST_VOXELS:][0] / 2
+    # A sinus runs along the skull, and bone adds to the voxels it moves through. Those look the
+    # fullest, but differ from the rest in shape.
+    shapes = veins.curves / heights[:, None]
+    oddness = np.linalg.norm(shapes - np.median(shapes[chosen], axis=0), axis=1)
+    chosen &= oddness <= 1.5 * np.median(oddness[chosen]) + 0.05
+    return chosen & (heights >= _FULL_VEIN * np.sort(heights[chosen])[-_LEAST_VOXELS:][0])
 
 
 def _bolus_shaped(candidates: Voxels, tissue: Curve) -> Voxels:
