@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .errors import InputError
-from .io.lazy import reading
+from .io.damage import reading
 from .io.results import FLOW_NAME, changed_files, result_files
 from .io.results_files import write_csv, writing
 from .io.results_record import RECORD_NAME, Record, read_json, read_record
@@ -156,13 +156,13 @@ def _without_paths(message: str, paths: Sequence[Path | None]) -> str:
     """The message's first line, without the names of files, which may name a patient."""
     names: set[str] = set()
     for path in filter(None, paths):
-        related = [path]
-        with suppress(OSError, ValueError):
-            related += path.rglob("*") if path.is_dir() else path.parent.iterdir()
-        for file in related:
-            forms = (str(file.absolute()), str(file), file.name)
-            names.update(form for form in forms if form and form in message)
-    for name in sorted(names, key=len, reverse=True):
-        if not name.isdecimal():  # the frames of a phantom folder, and also any count
-            message = re.sub(rf"(?<!\w){re.escape(name)}(?!\w)", "[path]", message)
+        names |= {str(path.absolute()), str(path) if len(path.parts) > 1 else ""}
+        with suppress(OSError):
+            for file in path.rglob("*") if path.is_dir() else path.parent.iterdir():
+                if file.name in message:
+                    # A folder's bare name is never quoted, and may be an ordinary word.
+                    bare = file.name if file.is_file() and not file.name.isdecimal() else ""
+                    names |= {str(file.absolute()), bare}
+    for name in sorted(names - {""}, key=len, reverse=True):
+        message = re.sub(rf"(?<!\w){re.escape(name)}(?!\w)", "[path]", message)
     return message.partition("\n")[0]

@@ -11,7 +11,7 @@ import numpy as np
 from .curve import Curve
 from .export import check_dicom_source, export_steps
 from .io.aif_table import read_aif
-from .io.lazy import reading
+from .io.damage import reading
 from .io.mask import read_mask
 from .io.read import read_series
 from .io.results import DICOM_SUFFIX, REPORT_NAME, check_destination

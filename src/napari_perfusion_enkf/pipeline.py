@@ -8,6 +8,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from dask import optimize
+from dask.array import Array
 from dask.delayed import Delayed, delayed
 
 from .curve import Curve
@@ -23,7 +25,7 @@ from .progress import Progress, Steps, finish
 from .result import Result
 from .series import Series
 from .settings import UNITS, Settings
-from .stroke_maps import StrokeThresholds, brain_tissue, find_normal_flow
+from .stroke_maps import StrokeThresholds, find_normal_flow
 from .tasks import Workers, open_workers
 from .volumes import blank_volumes, release
 
@@ -205,35 +207,43 @@ def _scan(series: Series, prepared: Prepared, threads: int) -> Scan:
 def _slice_tasks(
     result: Result, order: Sequence[int], threads: int
 ) -> Iterator[tuple[int, Delayed]]:
-    series, prepared, settings = result.series, result.prepared, result.settings
+    prepared, settings = result.prepared, result.settings
     thresholds = None
     if result.normal_flow is not None:
         core_flow = settings.core_fraction * result.normal_flow
         thresholds = StrokeThresholds(core_flow, settings.tmax_threshold)
-    task = delayed(
-        partial(_slice_maps, result.model, result.quantities, thresholds, threads),
-        name="slice_maps",
-        traverse=False,
-    )
+    model = delayed(result.model, traverse=False)  # one key, so a worker keeps what it has cached
     for z in order:
-        tissue = brain_tissue(result, z) if thresholds else None
-        yield z, task(prepared.concentration[:, z], series.slice_times(z), prepared.mask[z], tissue)
+        # The slice's own graph runs inside its task, so no image travels between workers.
+        (curves,) = optimize(prepared.concentration[:, z])
+        task = partial(
+            _slice_maps,
+            curves=curves,
+            times=result.scan.times[z],
+            mask=prepared.mask[z],
+            vessels=prepared.vessels[z],
+            quantities=result.quantities,
+            thresholds=thresholds,
+            threads=threads,
+        )
+        yield z, delayed(task, name="slice_maps", traverse=False)(model)
 
 
 def _slice_maps(
     model: Model,
+    *,
+    curves: Array,
+    times: np.ndarray,
+    mask: np.ndarray,
+    vessels: np.ndarray,
     quantities: Sequence[str],
     thresholds: StrokeThresholds | None,
     threads: int,
-    curves: np.ndarray,
-    times: np.ndarray,
-    mask: np.ndarray,
-    tissue: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    posterior = model.posterior(curves, times, mask, threads)
+    posterior = model.posterior(curves.compute(scheduler="synchronous"), times, mask, threads)
     maps = quantity_maps(posterior, quantities, model.settings)
     if thresholds is not None:
-        maps |= thresholds.maps(posterior, tissue)
+        maps |= thresholds.maps(posterior, vessels)
     return maps | {"misfit": posterior.misfit, "noise_std": posterior.noise_std}
 
 
@@ -241,7 +251,7 @@ def _fill(result: Result, workers: Workers, order: Sequence[int]) -> Steps[None]
     total = len(order)
     yield Started(_FILTERING, 0, total, result=result)
     threads = max(1, workers.capacity() // total) if workers.is_local else 1
-    done = in_mask = filtered = poorly_fitted = 0
+    done = filtered = poorly_fitted = 0
     with closing(workers.run(_slice_tasks(result, order, threads))) as finished_tasks:
         for finished in finished_tasks:
             if finished is None:
@@ -253,26 +263,12 @@ def _fill(result: Result, workers: Workers, order: Sequence[int]) -> Steps[None]
                 result.maps[name][z] = values
                 release(result.maps[name])
             done += 1
-            in_mask += int(np.count_nonzero(result.mask[z]))
-            filtered += int(np.count_nonzero(np.isfinite(maps["cbf_mean"])))
+            filtered += int(np.count_nonzero(result.mask[z]))
             poorly_fitted += int(np.count_nonzero(maps["misfit"] > _POOR_MISFIT))
             yield SliceDone(_FILTERING, done, total, z=z, maps=maps)
-    result.warnings += _quality_warnings(in_mask, filtered, poorly_fitted)
-
-
-def _quality_warnings(in_mask: int, filtered: int, poorly_fitted: int) -> tuple[str, ...]:
-    if not filtered:
-        raise InputError("Every curve in the mask has a missing or unusable value.")
-    warnings = []
-    if filtered < in_mask:
-        warnings.append(
-            f"{in_mask - filtered:,} of the mask's {in_mask:,} voxels have a missing or unusable "
-            "value, and are NaN in every map."
-        )
     if poorly_fitted > _POOR_SHARE * filtered:
-        warnings.append(
+        result.warnings += (
             f"The model fits poorly (misfit above {_POOR_MISFIT:g}) in "
             f"{poorly_fitted / filtered:.0%} of the voxels, whose intervals may be too narrow. "
-            "Look at the misfit map, the AIF and the motion."
+            "Look at the misfit map, the AIF and the motion.",
         )
-    return tuple(warnings)

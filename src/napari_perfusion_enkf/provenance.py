@@ -8,7 +8,7 @@ import numpy as np
 
 from .analysis.stroke import StrokeSummary
 from .curve import Curve
-from .io.lazy import reading
+from .io.damage import reading
 from .io.results_files import file_digest
 from .io.results_record import Record, settings_to_json
 from .result import Result

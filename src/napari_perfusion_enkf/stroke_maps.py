@@ -4,17 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from .inference.posterior import Posterior
 from .inference.threads import thread_count
 from .progress import Progress, Steps
 from .result import Result
-from .volumes import slice_of
 
-_FLUID_BELOW = 20.0  # HU, between cerebrospinal fluid and white matter
-_BRAIN_BELOW = 80.0  # HU
-_SMOOTHING = 1.0  # mm
 _NORMAL_TMAX = 4.0  # s
 _SAMPLED_SLICES = 8
 _SAMPLED_VOXELS = 32_768
@@ -28,30 +23,14 @@ class StrokeThresholds:
     flow: float
     tmax: float
 
-    def maps(self, posterior: Posterior, tissue: np.ndarray) -> dict[str, np.ndarray]:
-        """Both probabilities for one slice; 0 where the mask holds anything but `tissue`."""
+    def maps(self, posterior: Posterior, vessels: np.ndarray) -> dict[str, np.ndarray]:
+        """Both probabilities for one slice; 0 in `vessels`, which are no tissue."""
         posterior.compute("cbf", "tmax")
         above = math.nextafter(self.tmax, math.inf)
         return {
-            "p_core": posterior.cbf.probability(-math.inf, self.flow) * tissue,
-            "p_hypoperfusion": posterior.tmax.probability(above, math.inf) * tissue,
+            "p_core": posterior.cbf.probability(-math.inf, self.flow) * ~vessels,
+            "p_hypoperfusion": posterior.tmax.probability(above, math.inf) * ~vessels,
         }
-
-
-def brain_tissue(result: Result, z: int) -> np.ndarray:
-    """(y, x) the mask without large vessels and, for CT, without fluid, which has no flow."""
-    series, prepared, mask = result.series, result.prepared, result.mask[z]
-    tissue = mask & ~prepared.vessels[z]
-    if series.modality != "CT" or not tissue.any():
-        return tissue
-    sigma = _SMOOTHING / np.array(series.spacing[1:])
-    anatomy = slice_of(prepared.anatomy, z)
-    known = mask & np.isfinite(anatomy)
-    weight = gaussian_filter(known.astype(np.float32), sigma)
-    density = gaussian_filter(np.where(known, anatomy, 0), sigma) / np.maximum(weight, 1e-6)
-    # Some CT studies come with the baseline removed; they say nothing about fluid.
-    shows_brain = _FLUID_BELOW < np.percentile(density[tissue], 90) < _BRAIN_BELOW
-    return tissue & (density >= _FLUID_BELOW) if shows_brain else tissue
 
 
 def find_normal_flow(result: Result) -> Steps[float | None]:
@@ -75,7 +54,7 @@ def find_normal_flow(result: Result) -> Steps[float | None]:
         rows = (np.arange(len(mask)) // _BAND_ROWS + done) % every == 0
         posterior = model.posterior(curves, scan.times[z], mask & rows[:, None], threads)
         posterior.compute("cbf", "tmax")
-        inside = posterior.mask & brain_tissue(result, z)
+        inside = posterior.mask & ~result.prepared.vessels[z]
         samples.append([posterior.cbf.mean[inside], posterior.tmax.mean[inside]])
     flow, tmax = np.concatenate(samples, axis=1)
     if not flow.size:

@@ -86,8 +86,14 @@ def open_workers(scheduler: Any, threads: int) -> Iterator[Workers]:
         from distributed.client import ClosedClientError
         from distributed.comm import CommClosedError
 
+        def capacity() -> int:
+            try:
+                return sum(client.nthreads().values())
+            except OSError as error:
+                raise CommClosedError from error
+
         try:
-            yield Workers(client.compute, lambda: sum(client.nthreads().values()), False)
+            yield Workers(client.compute, capacity, False)
         except KilledWorker as error:
             raise InputError(
                 "Several workers died on the same slice, perhaps for want of memory. "
@@ -102,12 +108,15 @@ def connect(scheduler: Any) -> Iterator[Any]:
     """A Client for an address or a cluster; one that is handed in stays open."""
     try:
         from distributed import Client
+        from distributed.comm import resolve_address
     except ImportError:
         raise InputError("A scheduler needs dask.distributed: pip install distributed") from None
     if isinstance(scheduler, Client):
         yield scheduler
         return
     try:
+        if isinstance(scheduler, str):
+            resolve_address(scheduler)  # a Client that fails on the address is slow to go away
         client = Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, TypeError, ValueError) as error:
         raise InputError(f"No dask scheduler answers at {scheduler}: {error}") from error

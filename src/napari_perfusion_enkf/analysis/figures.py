@@ -3,12 +3,14 @@
 import io
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
+from skimage.util import montage
 
 from ..maps import display_range
 from ..orientation import View
@@ -18,7 +20,8 @@ from ..volumes import slice_of
 _MOST_SLICES = 8
 _COLUMNS = 4
 _LONGEST_SIDE = 256  # pixels of one slice
-_WIDTH = 10.0  # inches
+_WIDTH, _BAR, _TITLE = 10.0, 0.95, 0.4  # inches
+_TALLEST = 1.6  # height of a slice's cell over its width
 _INK = "#e8e8e8"
 _COLOURS = {"mean": "viridis", "std": "magma", "probability": "plasma", "quality": "cividis"}
 
@@ -32,6 +35,7 @@ class Montage:
         filled = result.filled_slices
         count = min(most_slices, len(filled))
         self.slices = [filled[int((i + 0.5) * len(filled) / count)] for i in range(count)]
+        self._grid = math.ceil(count / _COLUMNS), min(count, _COLUMNS)
         self._crop = _crop(result.mask[self.slices].max(axis=0))
         _, height, width = result.series.spacing
         self._aspect = width / height if self._view.transposed else height / width
@@ -40,48 +44,52 @@ class Montage:
 
     def figure(self, maps: Mapping[str, np.ndarray]) -> Figure:
         """A block of slices for each (z, y, x) map, with its title and colour bar."""
-        columns = min(_COLUMNS, len(self.slices))
-        rows = math.ceil(len(self.slices) / columns)
-        side = (_WIDTH - 1) / max(columns, 2)
-        _, pixels_down, pixels_across = self._anatomy.shape
-        tall = float(np.clip(self._aspect * pixels_down / pixels_across, 0.3, 1.6))
-        size = (side * columns + 1, len(maps) * (side * tall * rows + 0.4))
-        figure = Figure(size, facecolor="black", layout="constrained")
-        blocks = figure.subfigures(len(maps), squeeze=False, facecolor="black")[:, 0]
-        for block, (name, values) in zip(blocks, maps.items(), strict=True):
+        rows, columns = self._grid
+        _, down, across = self._anatomy.shape
+        shape = self._aspect * down / across
+        side = (_WIDTH - _BAR) / max(columns, 2) / max(1, shape / _TALLEST)
+        width, height = side * columns, side * shape * rows
+        figure = Figure((width + _BAR, len(maps) * (height + _TITLE)), facecolor="black")
+        # A fixed layout in inches, and one image per map, draw ten times faster than subplots.
+        inches = np.tile(figure.get_size_inches(), 2)
+        for place, (name, values) in enumerate(reversed(list(maps.items()))):
             info, planes = self._result.describe(name), self._planes(values)
+            bottom = place * (height + _TITLE)
+            axes = figure.add_axes(tuple([0, bottom, width, height] / inches))
+            axes.set_axis_off()
+            axes.set_title(f" {info.title}", color=_INK, loc="left")
+            shown: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
+            axes.imshow(self._tiled(self._anatomy), "gray", clim=self._window, **shown)
             limits = display_range(name, planes)
-            grid = block.subplots(rows, columns, squeeze=False).ravel()
-            for axes in grid:
-                axes.set_axis_off()
-            for axes, z, anatomy, plane in zip(
-                grid, self.slices, self._anatomy, planes, strict=False
-            ):
-                shown = {"aspect": self._aspect, "interpolation": "nearest"}
-                axes.imshow(anatomy, "gray", clim=self._window, **shown)
-                image = axes.imshow(plane, _colours(info.kind), clim=limits, **shown)
-                self._label(axes, z)
-            block.suptitle(info.title, color=_INK, x=0.01, horizontalalignment="left")
-            bar = block.colorbar(image, ax=grid, shrink=0.8, fraction=0.03, pad=0.01)
+            image = axes.imshow(self._tiled(planes), _colours(info.kind), clim=limits, **shown)
+            self._label(axes)
+            box = [width + 0.1, bottom + 0.1 * height, 0.13, 0.8 * height] / inches
+            bar = figure.colorbar(image, figure.add_axes(tuple(box), facecolor="0.3"))
             bar.set_label(info.unit, color=_INK)
-            bar.ax.set_facecolor("0.3")
             bar.ax.tick_params(colors=_INK)
         return figure
 
     def _planes(self, volume: np.ndarray) -> np.ndarray:
         return np.array([self._view(slice_of(volume, z)[self._crop]) for z in self.slices])
 
-    def _label(self, axes: Axes, z: int) -> None:
+    def _tiled(self, planes: np.ndarray) -> np.ndarray:
+        return montage(planes.astype(np.float32), fill=np.nan, grid_shape=self._grid)
+
+    def _label(self, axes: Axes) -> None:
         top, _, left, right = self._view.sides
-        for x, y, text, across, down in (
-            (0.5, 1, top, "center", "top"),
-            (0.01, 0.5, left, "left", "center"),
-            (0.99, 0.5, right, "right", "center"),
-            (0.01, 0.01, f"slice {z}", "left", "bottom"),
-        ):
-            backing = {"facecolor": "black", "edgecolor": "none", "alpha": 0.7, "pad": 1}
-            style = {"ha": across, "va": down, "color": _INK, "size": 8, "bbox": backing}
-            axes.text(x, y, text, style, transform=axes.transAxes)
+        rows, columns = self._grid
+        backing = {"facecolor": "black", "edgecolor": "none", "alpha": 0.7, "pad": 1}
+        for place, z in enumerate(self.slices):
+            row, column = divmod(place, columns)
+            for x, y, text, across, down in (
+                (0.5, 0, top, "center", "top"),
+                (0.03, 0.2, left, "left", "center"),
+                (0.97, 0.2, right, "right", "center"),
+                (0.03, 0.99, f"slice {z}", "left", "bottom"),
+            ):
+                style = {"ha": across, "va": down, "color": _INK, "size": 8, "bbox": backing}
+                at = (column + x) / columns, 1 - (row + y) / rows
+                axes.text(*at, text, style, transform=axes.transAxes)
 
 
 def _crop(mask: np.ndarray) -> tuple[slice, ...]:

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..maps import STROKE_MAPS
 from ..progress import Progress, Steps, finish
 from ..result import Result
-from ..stroke_maps import StrokeThresholds, brain_tissue, find_normal_flow
+from ..stroke_maps import StrokeThresholds, find_normal_flow
 from ..volumes import blank_volumes, release, slice_of
 
 _Z_90 = 1.6449
@@ -139,8 +139,7 @@ def _filter_again(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fill slice `z` of the stroke maps; return its std of flow and of Tmax."""
     posterior = result.posterior.slice(z)
-    tissue = brain_tissue(result, z)
-    for name, values in thresholds.maps(posterior, tissue).items():
+    for name, values in thresholds.maps(posterior, result.prepared.vessels[z]).items():
         maps[name][z] = values
         release(maps[name])
     return posterior.cbf.std, posterior.tmax.std
@@ -188,8 +187,8 @@ def _notes(result: Result) -> tuple[str, ...]:
             "The paper's model takes late arrival for low flow, and its intervals are not "
             "calibrated. Use the adaptive model for volumes."
         )
-    if result.series.modality != "CT":
-        notes.append("Fluid inside the mask has no flow and counts as core. Mask it out.")
+    if result.series.modality != "CT" or result.mask_source == "given":
+        notes.append("Any fluid in the mask, such as the ventricles, counts as core.")
     notes.append(
         "Tmax here is close to the arrival delay. Regularised deconvolution gives longer times, "
         "so its clinical threshold of 6 s marks a larger region there."

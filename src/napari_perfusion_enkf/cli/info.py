@@ -5,7 +5,7 @@ from pathlib import Path
 
 import nibabel as nib
 
-from ..io.lazy import reading
+from ..io.damage import reading
 from ..io.read import SeriesInfo, list_series, read_series
 from ..io.results import changed_files, is_result
 from ..io.results_record import Record, read_record, record_path

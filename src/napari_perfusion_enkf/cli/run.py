@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ..cohort import SUMMARY_NAME, StudyDone, StudyStarted, cohort_steps
-from ..io.lazy import reading
+from ..io.damage import reading
 from ..io.results import check_destination
 from ..io.results_record import (
     RECORD_NAME,

@@ -16,7 +16,7 @@ from ..maps import is_map_name
 from ..progress import finish
 from ..settings import Settings
 from ..volumes import blank_volumes
-from .lazy import reading
+from .damage import reading
 from .results_files import PARTIAL_PREFIX, file_digest, writing
 from .results_nifti import open_volume, read_volume
 from .results_record import (
@@ -167,6 +167,9 @@ def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
             check_destination(folder, overwrite)
             _publish(stage, folder)
         finally:
+            # Renamed first, so that writers still running after a cancel can add nothing to it.
+            with suppress(OSError):
+                stage = stage.rename(f"{stage}-discarded")
             shutil.rmtree(stage, ignore_errors=True)
 
 

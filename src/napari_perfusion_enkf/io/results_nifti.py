@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..volumes import release, slices_of
-from .lazy import reading
+from .damage import reading
 from .results_files import atomic_file
 
 _DATA_OFFSET = 352

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..settings import Settings
-from .lazy import reading
+from .damage import reading
 from .results_files import write_text
 
 RECORD_NAME = "run.json"
