@@ -4,10 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .analysis.regions import region_table
+    from .analysis.replay import uncertainty_curve
+    from .analysis.report import write_report
+    from .analysis.stroke import stroke_summary
     from .errors import InputError
+    from .export import save_result
     from .inference.infer import infer
     from .inference.online import OnlineFilter
     from .io.read import read_series
+    from .io.results import load_result
     from .phantom.simulate import make_phantom
     from .pipeline import analyse
     from .series import Series
@@ -20,8 +26,14 @@ __all__ = [
     "Settings",
     "analyse",
     "infer",
+    "load_result",
     "make_phantom",
     "read_series",
+    "region_table",
+    "save_result",
+    "stroke_summary",
+    "uncertainty_curve",
+    "write_report",
 ]
 
 # napari imports this package at start-up, so each name loads its module on first use.
@@ -32,8 +44,14 @@ _HOMES = {
     "Settings": ".settings",
     "analyse": ".pipeline",
     "infer": ".inference.infer",
+    "load_result": ".io.results",
     "make_phantom": ".phantom.simulate",
     "read_series": ".io.read",
+    "region_table": ".analysis.regions",
+    "save_result": ".export",
+    "stroke_summary": ".analysis.stroke",
+    "uncertainty_curve": ".analysis.replay",
+    "write_report": ".analysis.report",
 }
 
 

@@ -25,6 +25,8 @@ class Series:
         (t,) seconds from the first frame.
     affine
         (4, 4) from voxel index (x, y, z) to RAS millimetres, as in NIfTI.
+    oriented
+        False when the files do not say where left, front and top are, so `affine` is a stand-in.
     modality
         How `data` turns into concentration. None when the files do not say.
     slice_offsets
@@ -54,6 +56,7 @@ class Series:
     source: Path | None = field(default=None, repr=False)
     dicom_files: tuple[Path, ...] = field(default=(), repr=False)
     warnings: tuple[str, ...] = ()
+    oriented: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", np.asarray(self.times, float))
