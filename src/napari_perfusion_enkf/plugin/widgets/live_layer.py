@@ -1,0 +1,108 @@
+"""Keeps the layer of a `LiveMap` filled wherever the user looks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QObject
+
+from ...maps import display_range
+from ...progress import Progress, Steps
+from ...result import Result
+from ..live_maps import LiveMap
+from ..workspace import Workspace
+from .jobs import Latest
+
+
+@dataclass(frozen=True, kw_only=True)
+class SliceReady(Progress):
+    live: LiveMap
+    z: int
+    values: np.ndarray
+
+
+class LiveLayer(QObject):
+    """Slices that have not been worked out for the present map are empty, never out of date."""
+
+    def __init__(self, workspace: Workspace, parent: Any) -> None:
+        super().__init__()
+        self.setParent(parent)
+        self._workspace = workspace
+        self.latest = Latest(self)
+        self.latest.answered.connect(self.take)
+        workspace.events.moved.connect(self._fill_current)
+        workspace.events.toggled.connect(self._fill_current)
+        self.forget()
+
+    def forget(self) -> None:
+        self.latest.forget()
+        self.wanted: LiveMap | None = None
+        self._shown: LiveMap | None = None
+        self._companions: Sequence[str] = ()
+        self._asked: int | None = None
+        self._filled: set[int] = set()
+        self._values = np.empty(0)
+
+    @property
+    def in_view(self) -> bool:
+        return self._shown is not None and self._shown.picture.role in self._workspace.in_view
+
+    def show(self, live: LiveMap, companions: Sequence[str] = ()) -> None:
+        """Bring `live` to the front, along with the layers of the roles `companions`."""
+        self.wanted, self._companions = live, companions
+        self._ask(live, self._workspace.slice)
+
+    def fill_steps(self) -> Steps[None]:
+        """The steps that work out the remaining slices, each to be passed to `take`."""
+        assert self.wanted is not None
+        result = self._workspace.result
+        filled = self._filled if self._shown is self.wanted else ()
+        missing = [z for z in result.slices if z not in filled]
+        return _slice_steps(result, self.wanted, missing)
+
+    def take(self, ready: SliceReady) -> None:
+        study, live = self._workspace.study, ready.live
+        if study is None:
+            return
+        role = live.picture.role
+        is_new = live is not self._shown
+        if is_new:
+            if self._shown is None:
+                self._values = live.blank(study.grid.shape)
+            self._values[..., sorted(self._filled), :, :] = live.blank((1, 1, 1))
+            self._shown, self._filled = live, set()
+        self._values[..., ready.z, :, :] = ready.values
+        self._filled.add(ready.z)
+        if is_new:
+            style = live.picture.style
+            if not {"contrast_limits", "rgb"} & set(style):
+                style = style | {"contrast_limits": display_range("cbf_std", ready.values)}
+            self._workspace.layers.put(
+                study, replace(live.picture, values=self._values, style=style)
+            )
+            if not self.in_view:
+                self._workspace.layers.show_only(study, [*self._companions, role])
+        elif ready.z == self._workspace.slice:
+            self._workspace.layers.redraw(study)
+
+    def _fill_current(self) -> None:
+        z = self._workspace.slice
+        asked_for = z == self._asked and self.latest.busy
+        if self.wanted is not None and z not in self._filled and not asked_for and self.in_view:
+            self._ask(self.wanted, z)
+
+    def _ask(self, live: LiveMap, z: int) -> None:
+        self._asked = z
+        self.latest.request(partial(_work_out, self._workspace.result, live, z))
+
+
+def _work_out(result: Result, live: LiveMap, z: int, done: int = 0, total: int = 1) -> SliceReady:
+    values = live.of_slice(result.posterior.slice(z))
+    return SliceReady("Filling slices", done, total, live=live, z=z, values=values)
+
+
+def _slice_steps(result: Result, live: LiveMap, slices: list[int]) -> Steps[None]:
+    for done, z in enumerate(slices, 1):
+        yield _work_out(result, live, z, done, len(slices))

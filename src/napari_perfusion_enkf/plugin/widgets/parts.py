@@ -1,0 +1,223 @@
+"""Small pieces that the widgets share."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QDoubleSpinBox,
+    QFileDialog,
+    QFrame,
+    QHBoxLayout,
+    QHeaderView,
+    QLabel,
+    QPushButton,
+    QScrollArea,
+    QSizePolicy,
+    QTableWidget,
+    QTableWidgetItem,
+    QVBoxLayout,
+    QWidget,
+)
+
+from ...errors import InputError
+from ..pictures import ORANGE, VERMILION
+
+PANEL_WIDTH = 340
+
+
+class Panel(QScrollArea):
+    """A column of Qt or magicgui widgets that scrolls rather than outgrow a small screen."""
+
+    closing = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setMinimumWidth(PANEL_WIDTH)
+        content = QWidget()
+        self.column = QVBoxLayout(content)
+        self.column.setContentsMargins(6, 4, 6, 4)
+        self.setWidget(content)
+
+    def changeEvent(self, event: Any) -> None:
+        """napari closes a dock by orphaning its widget, which would go on working unseen."""
+        super().changeEvent(event)
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self.closing.emit()
+            self.deleteLater()
+
+    def fill(self, *widgets: Any, stretch: Any = None) -> None:
+        """Spare room goes to the widget named as `stretch`, or else below the last."""
+        for widget in widgets:
+            self.column.addWidget(native(widget), stretch=int(widget is stretch))
+        if stretch is None:
+            self.column.addStretch()
+
+
+class Message(QLabel):
+    """Plain, selectable text that takes no room while it is empty."""
+
+    def __init__(self, text: str = "") -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setWordWrap(True)
+        # A long path in the text must not widen the dock.
+        policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+        policy.setHeightForWidth(True)
+        self.setSizePolicy(policy)
+        self.setText(text)
+        if not text:
+            self.hide()
+
+    def say(self, text: str, bar: str | None = None) -> None:
+        style = f"QLabel {{border-left: 3px solid {bar}; padding-left: 4px}}" if bar else ""
+        if style != self.styleSheet():
+            self.setStyleSheet(style)
+        self.setText(text)
+        self.setVisible(bool(text))
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        self.say("\n\n".join(warnings), ORANGE)
+
+    def fail(self, text: str) -> None:
+        self.say(text, VERMILION)
+
+
+class Table(QTableWidget):
+    """Read-only rows, as tall as they need up to `most_rows`."""
+
+    def __init__(self, most_rows: int = 8) -> None:
+        super().__init__()
+        self._most_rows = most_rows
+        self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        rows, columns = self.verticalHeader(), self.horizontalHeader()
+        assert rows is not None
+        assert columns is not None
+        rows.hide()
+        rows.setDefaultSectionSize(self.fontMetrics().height() + 8)
+        columns.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        columns.setStretchLastSection(True)
+        self._header = columns
+        self.hide()
+
+    def show_rows(self, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        self.setColumnCount(len(columns))
+        self.setHorizontalHeaderLabels(columns)
+        self.setRowCount(len(rows))
+        for place, cells in enumerate(rows):
+            for field, value in enumerate(cells):
+                text = f"{value:.3g}" if isinstance(value, float) and value < 1e3 else str(value)
+                self.setItem(place, field, QTableWidgetItem(text))
+        lines = min(len(rows), self._most_rows) + 1  # one more for a scroll bar
+        self.setFixedHeight(self._header.sizeHint().height() + lines * self.rowHeight(0))
+        self.setVisible(bool(rows))
+
+
+class Collapsible(QWidget):
+    """Widgets under a heading that opens them. Unlike superqt's, it follows their height."""
+
+    def __init__(self, title: str, *widgets: Any) -> None:
+        super().__init__()
+        self._title = title
+        self.toggle = QPushButton()
+        self.toggle.setCheckable(True)
+        self.toggle.setStyleSheet("text-align: left; background: transparent")
+        self.content = column(*widgets)
+        stack(self, self.toggle, self.content)
+        self.toggle.toggled.connect(self._open)
+        self._open(False)
+
+    def _open(self, is_open: bool) -> None:
+        self.toggle.setText(f"{'▾' if is_open else '▸'} {self._title}")
+        self.content.setVisible(is_open)
+
+
+def stack(parent: QWidget, *widgets: Any) -> QWidget:
+    layout = QVBoxLayout(parent)
+    layout.setContentsMargins(0, 0, 0, 0)
+    for widget in widgets:
+        layout.addWidget(native(widget))
+    return parent
+
+
+def column(*widgets: Any) -> QWidget:
+    return stack(QWidget(), *widgets)
+
+
+def native(widget: Any) -> QWidget:
+    return getattr(widget, "native", widget)
+
+
+def row(*widgets: Any) -> QWidget:
+    line = QWidget()
+    layout = QHBoxLayout(line)
+    layout.setContentsMargins(0, 0, 0, 0)
+    for widget in widgets:
+        layout.addWidget(native(widget), stretch=int(not isinstance(widget, QLabel)))
+    return line
+
+
+def button(text: str, action: Callable[[], object], tip: str = "") -> QPushButton:
+    made = QPushButton(text)
+    made.setToolTip(tip)
+    made.clicked.connect(action)
+    return made
+
+
+def spin_box(value: float, least: float, most: float, suffix: str, tip: str) -> QDoubleSpinBox:
+    spin = QDoubleSpinBox()
+    spin.setDecimals(1)
+    spin.setRange(least, most)
+    spin.setValue(value)
+    spin.setSuffix(suffix)
+    spin.setToolTip(tip)
+    spin.setKeyboardTracking(False)
+    spin.setMinimumWidth(110)
+    return spin
+
+
+def heading(text: str) -> QLabel:
+    label = QLabel(text)
+    label.setStyleSheet("font-weight: bold; padding-top: 10px")
+    return label
+
+
+def one_shot(parent: QObject, milliseconds: int) -> QTimer:
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.setInterval(milliseconds)
+    return timer
+
+
+def parse_number(text: str, label: str) -> float | None:
+    """None for an empty field. A decimal comma is as good as a point."""
+    if not text.strip():
+        return None
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        raise InputError(f"{label} must be a number, not '{text}'.") from None
+
+
+def ask_to_open(parent: QWidget, title: str, kinds: str = "") -> Path | None:
+    return _chosen(QFileDialog.getOpenFileName(parent, title, "", kinds)[0])
+
+
+def ask_to_save(parent: QWidget, title: str, name: str) -> Path | None:
+    """The dialog itself asks before a file is replaced."""
+    return _chosen(QFileDialog.getSaveFileName(parent, title, name, f"*{Path(name).suffix}")[0])
+
+
+def ask_for_folder(parent: QWidget, title: str) -> Path | None:
+    return _chosen(QFileDialog.getExistingDirectory(parent, title))
+
+
+def _chosen(path: str) -> Path | None:
+    return Path(path) if path else None

@@ -1,0 +1,68 @@
+"""From layers to files, always on the grid and in the voxel order of the study's own files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import napari
+import numpy as np
+from napari.layers import Layer
+
+from ..errors import InputError
+from ..export import save_result
+from ..io.results_nifti import write_volume
+from .drawn import drawn_labels
+from .grid import Grid
+from .hooks import LayerData
+from .study import TAG, Study
+
+
+@contextmanager
+def _audible() -> Iterator[None]:
+    """napari takes any ValueError for "no such writer" and drops its message."""
+    try:
+        yield
+    except InputError as error:
+        raise OSError(str(error)) from None
+
+
+@_audible()
+def write_layer(path: Path, layer: LayerData) -> list[str]:
+    """One map, mask or drawing as NIfTI."""
+    data, options, kind = layer
+    metadata = options["metadata"]
+    grid = metadata[TAG].study.grid if TAG in metadata else metadata.get("grid")
+    if grid is None and kind == "labels":
+        grid = _current_grid()
+        values = drawn_labels(Layer.create(*layer), grid)
+    elif grid is not None and tuple(data.shape) == grid.shown_shape:
+        values = grid.stored(data)
+    else:
+        raise InputError(
+            f"'{options['name']}' is not a single map of a perfusion study, so it cannot be "
+            "saved on a study's grid. Choose another file type."
+        )
+    write_volume(path, np.asarray(values), grid.affine)
+    return [str(path)]
+
+
+@_audible()
+def write_folder(folder: Path, layers: list[LayerData]) -> list[str]:
+    """The whole result behind the layers: every map, the AIF, run.json and the report."""
+    tags = [options["metadata"].get(TAG) for _, options, _ in layers]
+    studies: set[Study] = {tag.study for tag in tags if tag and tag.study.result}
+    if len(studies) != 1:
+        raise InputError("Select layers of one study, after its run has finished.")
+    result = studies.pop().result
+    assert result is not None
+    return [str(path) for path in sorted(save_result(result, folder).iterdir())]
+
+
+def _current_grid() -> Grid:
+    viewer = napari.current_viewer()
+    if viewer is not None:
+        from .workspace import Workspace
+
+        if study := Workspace.of(viewer).study:
+            return study.grid
+    raise InputError("Open the study on which these labels were drawn: they are saved on its grid.")

@@ -1,0 +1,70 @@
+import subprocess
+import sys
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+from napari.components import ViewerModel
+from npe2 import PluginManager
+
+from napari_perfusion_enkf import InputError
+from napari_perfusion_enkf.plugin.hooks import get_reader
+from napari_perfusion_enkf.plugin.workspace import PLUGIN
+
+
+@pytest.fixture
+def plugins():
+    PluginManager.instance().discover()
+    return PluginManager.instance()
+
+
+def test_the_top_level_manifest_is_a_copy():
+    packaged = files("napari_perfusion_enkf") / "napari.yaml"
+    assert (Path(__file__).parents[2] / "napari.yaml").read_text() == packaged.read_text()
+
+
+def test_the_hooks_import_nothing_heavy():
+    code = (
+        "import sys, napari_perfusion_enkf.plugin.hooks;"
+        "print(*{'numpy', 'numba', 'dask', 'napari', 'qtpy'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "offered"),
+    [
+        ("a.nii", True),
+        ("a.NII.GZ", True),
+        ("B.DCM", True),
+        ("IM0001", True),
+        ("1.2.840.4711", True),
+        ("run.json", True),
+        ("photo001.png", False),
+        ("film.mp4", False),
+    ],
+)
+def test_napari_offers_the_reader_for_its_own_files_only(plugins, name, offered):
+    names = [reader.plugin_name for reader in plugins.iter_compatible_readers(name)]
+    assert (PLUGIN in names) == offered
+
+
+def test_the_reader_declines_a_folder_of_other_files(tmp_path):
+    (tmp_path / "notes.txt").write_text("no images")
+    assert get_reader(str(tmp_path)) is None
+
+
+def test_reader_and_sample_work_without_a_window(plugins, study_file, tmp_path):
+    viewer = ViewerModel()
+    (series,) = viewer.open(str(study_file), plugin=PLUGIN)
+    assert series.data.shape == (50, 3, 48, 48)
+    assert [str(unit) for unit in series.units] == ["second", *["millimeter"] * 3]
+
+    sample, *truth = viewer.open_sample(PLUGIN, "stroke_phantom")
+    assert sample.visible
+    assert [layer.name.split()[1] for layer in truth] == ["CBF", "CBV", "MTT", "Tmax"]
+    assert not any(layer.visible for layer in truth)
+
+    (tmp_path / "cut.nii.gz").write_bytes(study_file.read_bytes()[:100])
+    with pytest.raises(InputError, match=r"cut\.nii\.gz"):
+        viewer.open(str(tmp_path / "cut.nii.gz"), plugin=PLUGIN)
