@@ -87,7 +87,7 @@ def measured_input(
 
 def scaled_to_vein(arterial: ArterialInput, survey: Survey) -> ArterialInput:
     """Undo an artery's partial volume with a vein, which is wide enough to fill its voxels."""
-    found = find_vein(Voxels.joined(survey.strong), arterial.curve)
+    found = find_vein(Voxels.joined(survey.late), arterial.curve)
     if found is None:
         doubt = (
             "No vein with a whole bolus was found, so the AIF is not corrected for partial volume. "

@@ -73,7 +73,7 @@ class Brain:
         )
         tissue = soft & (total > CSF * weight) & (total < DENSEST_TISSUE * weight)
         # Voxels without a value stay in, to be counted as unusable by the caller.
-        return region & (tissue & ~beside_bone(image, 1 / pixel) | np.isnan(image))
+        return region & (tissue & ~beside_bone(image, 1 / pixel) | ~np.isfinite(image))
 
 
 def beside_bone(image: np.ndarray, pixels: float) -> np.ndarray:
@@ -102,7 +102,7 @@ def _disk(radius: float, grid: CoarseGrid) -> np.ndarray:
 
 
 def _typical_signal(volume: np.ndarray) -> float:
-    values = np.minimum(volume, np.percentile(volume, 99.5)).ravel()
+    values = np.minimum(volume, np.percentile(volume, 99.5), dtype=float).ravel()
     return float(np.median(values[values >= threshold_otsu(values)]))
 
 

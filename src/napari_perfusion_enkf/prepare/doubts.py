@@ -15,6 +15,7 @@ from .vessels import peak_time
 
 _CUT_OFF = 0.6  # share of tissue's peak that is left in the last frame
 _FEW_BASELINE_FRAMES = 3
+_LONG_INTERVAL = 4.5  # s
 _LARGE_MOTION = 10.0  # mm
 # Mean blood volume in ml/100 ml that a brain can have; DSC's scale is only relative.
 _VOLUMES, _RELATIVE_VOLUMES = (0.7, 12.0), (0.3, 60.0)
@@ -39,10 +40,16 @@ def about_bolus(tissue: Tissue, conversion: Conversion) -> list[str]:
             f"baseline_frames is {conversion.arrival}, but the bolus arrives after "
             f"{bolus.arrival} frames. The baseline holds contrast, so flow and volume are wrong."
         )
-    elif conversion.arrival and bolus.arrival < _FEW_BASELINE_FRAMES:
+    elif 0 < min(conversion.arrival, bolus.arrival) < _FEW_BASELINE_FRAMES:
         doubts.append(
-            "The bolus arrives early: fewer than three frames precede it. The baseline is noisy, "
-            "and if the scan began too late it holds contrast, which makes flow and volume wrong."
+            "The bolus arrives early, or baseline_frames is low: the baseline is under 3 frames "
+            "and is noisy. If the scan began too late it also holds contrast, and flow is wrong."
+        )
+    passing = np.diff(tissue.curve.times)[max(0, bolus.arrival - 1) : bolus.peak + 1]
+    if passing.size and passing.max() > _LONG_INTERVAL:
+        doubts.append(
+            f"Frames are up to {passing.max():.1f} s apart while the bolus passes, which is too "
+            "slow to follow it. Flow is unreliable. Check the frame interval."
         )
     if conversion.unsteady:
         doubts.append(
@@ -63,14 +70,13 @@ def about_aif(aif: Curve, tissue: Tissue, modality: Modality) -> list[str]:
         return []
     times = tissue.curve.times
     seen = Curve(times, np.where(times < aif.times[0], 0, resampled(aif, times)))
-    if not Bolus.of(seen.values).stands_out and not Bolus.of(aif.values).stands_out:
-        return ["The AIF looks wrong: it shows no bolus above its noise. Pick an artery."]
-
     doubts = []
     volume = 100 * np.trapezoid(tissue.curve.values, times)
     volume /= max(np.trapezoid(seen.values, times), 1e-30)
     low, high = _VOLUMES if modality == "CT" else _RELATIVE_VOLUMES
     if not low <= volume <= high:
+        if not Bolus.of(aif.values).stands_out:
+            return ["The AIF looks wrong: it shows no bolus above its noise. Pick an artery."]
         doubts.append(
             f"The AIF looks wrong: it gives the brain a mean blood volume of {volume:.2g} %, "
             "where 2 to 5 % is usual. It may be in another unit than the images, or not from an "

@@ -10,8 +10,8 @@ from scipy.integrate import cumulative_trapezoid
 from ..curve import Curve
 from .passage import passages
 
-_DELAYS = np.arange(-3.0, 13)  # s
-_SPREADS = (0.0, 2.0, 4.0)  # s
+_DELAYS = np.arange(-3.0, 12.1, 0.5)  # s
+_SPREADS = (0.0, 3.0)  # s; a mix of the two is sharper or broader than r
 _SIGNIFICANCE = 3.0  # standard errors; a smaller K2 would only add noise
 
 
@@ -22,17 +22,17 @@ def without_leakage(curves: np.ndarray, times: np.ndarray, intact: Curve) -> np.
     least_residual = np.full(flat.shape[1], np.inf)
     choice, leak = np.zeros(flat.shape[1], int), np.zeros(flat.shape[1], np.float32)
 
-    references = passages(intact, times, _DELAYS, _SPREADS)
+    references, spread = passages(intact, times, _DELAYS, _SPREADS).reshape(2, len(_DELAYS), -1)
     integrals = cumulative_trapezoid(references, times, initial=0)
-    for index, (reference, integral) in enumerate(zip(references, integrals, strict=True)):
+    for index, columns in enumerate(zip(references, spread, integrals, strict=True)):
         # The constant takes up the error of the baseline.
-        basis, triangle = np.linalg.qr(np.c_[np.ones(len(times)), reference, integral])
-        if abs(triangle[2, 2]) < 1e-9:
+        basis, triangle = np.linalg.qr(np.column_stack([np.ones(len(times)), *columns]))
+        if abs(triangle[-1, -1]) < 1e-9:
             continue
         shares = basis.T.astype(np.float32) @ flat
         residual = np.maximum(energy - np.einsum("kn,kn->n", shares, shares), 0)
-        significant = shares[2] ** 2 * (len(times) - 3) > _SIGNIFICANCE**2 * residual
+        significant = shares[-1] ** 2 * (len(times) - len(shares)) > _SIGNIFICANCE**2 * residual
         better = residual < least_residual
         least_residual[better], choice[better] = residual[better], index
-        leak[better] = (significant * shares[2] / triangle[2, 2])[better]
+        leak[better] = (significant * shares[-1] / triangle[-1, -1])[better]
     return curves - (integrals.astype(np.float32).T[:, choice] * leak).reshape(curves.shape)

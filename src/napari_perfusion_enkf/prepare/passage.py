@@ -21,4 +21,7 @@ def passages(
 ) -> np.ndarray:
     """(spreads x delays, t): the curve at `times`, late and spread out, with its area kept."""
     lags = delays[:, None] + np.multiply.outer(list(spreads), _TRANSITS)[:, None]
-    return resampled(curve, times - lags[..., None]).mean(-2).reshape(-1, len(times))
+    # Straight lines through a fine spline are as good as the spline, and much quicker.
+    fine = np.linspace(*curve.times[[0, -1]], 8 * len(curve.times))
+    shifted = np.interp(times - lags[..., None], fine, resampled(curve, fine))
+    return shifted.mean(-2).reshape(-1, len(times))

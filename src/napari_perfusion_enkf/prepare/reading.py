@@ -6,6 +6,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask import threaded
 
 from ..progress import Progress, Steps
 
@@ -36,9 +37,9 @@ class Reader:
         batch = max(1, _PIXELS_PER_READ // (values[0].size * self.depth))
         for start in range(0, len(values), batch):
             yield progress
-            # Named, since a dask.distributed client would otherwise send every image back here.
+            # Local threads: an active dask.distributed client would send every image back here.
             values[start : start + batch] = images[start : start + batch].compute(
-                scheduler="threads", num_workers=self.threads
+                scheduler=threaded.get, num_workers=self.threads
             )
         return values
 

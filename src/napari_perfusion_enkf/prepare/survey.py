@@ -1,5 +1,6 @@
 """One pass over the slices, which finds the mask, the vessels and candidates for the AIF."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -40,6 +41,11 @@ class Voxels:
     def __getitem__(self, which: np.ndarray) -> "Voxels":
         return Voxels(*(array[which] for array in vars(self).values()))
 
+    def by_times(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each distinct (t,) list of times, with the (n,) bool of the voxels measured at it."""
+        distinct, which = np.unique(self.times, axis=0, return_inverse=True)
+        return ((times, which.ravel() == number) for number, times in enumerate(distinct))
+
     @classmethod
     def joined(cls, parts: list["Voxels"], most: int | None = None) -> "Voxels":
         """The voxels of all parts, or the `most` with the highest score."""
@@ -58,15 +64,15 @@ class Survey:
         (z, y, x) bool: usable voxels to analyse, and large vessels.
     unusable
         Number of voxels left out of `mask` for want of a whole curve.
-    early, strong, picked
-        Voxels that enhance most ahead of tissue, that enhance most, and that the user picked.
+    early, late, picked
+        Voxels that enhance most before tissue does, and after it, and those the user picked.
     """
 
     mask: np.ndarray
     vessels: np.ndarray
     unusable: int = 0
     early: list[Voxels] = field(default_factory=list)
-    strong: list[Voxels] = field(default_factory=list)
+    late: list[Voxels] = field(default_factory=list)
     picked: list[Voxels] = field(default_factory=list)
 
 
@@ -107,7 +113,7 @@ class Surveyor:
         survey.unusable += int(np.count_nonzero(wanted[inside] & ~usable))
 
         times = self.series.slice_times(z)
-        strength, lead, is_vessel = self._enhancement(curves, times, baseline[inside])
+        early, late, is_vessel = self._enhancement(curves, times, baseline[inside])
         survey.vessels[z][inside] = searched[inside] & is_vessel
         near_bone = self._near_bone(baseline)
         if self.moved and self.mask is None:
@@ -132,11 +138,11 @@ class Surveyor:
             )
 
         for pool, found in (
-            (survey.early, voxels(searched & ~near_bone, lead, _CANDIDATES_PER_SLICE)),
-            (survey.strong, voxels(searched, strength, _CANDIDATES_PER_SLICE)),
+            (survey.early, voxels(searched & ~near_bone, early, _CANDIDATES_PER_SLICE)),
+            (survey.late, voxels(searched, late, _CANDIDATES_PER_SLICE)),
         ):
             pool[:] = [Voxels.joined([*pool, found], _CANDIDATES)]
-        survey.picked.append(voxels(picked, strength, None))
+        survey.picked.append(voxels(picked, early, None))
 
     def _areas(
         self, z: int, baseline: np.ndarray, values: np.ndarray
@@ -160,7 +166,7 @@ class Surveyor:
     def _enhancement(
         self, curves: np.ndarray, times: np.ndarray, baseline: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each curve's size and its early part, as multiples of tissue's, and if it is a vessel."""
+        """Each curve's early and late part, as multiples of tissue's, and if it is a vessel."""
         shapes = passages(self.tissue.curve, times, _VESSEL_DELAYS)
         shapes -= shapes.mean(1, keepdims=True)
         sizes = np.linalg.norm(shapes, axis=1).clip(1e-12)
@@ -168,12 +174,11 @@ class Surveyor:
         noise = np.full(len(baseline), self.tissue.noise)
         if self.brain.modality == "MR":
             noise = noise / self.conversion.echo_time / np.fmax(baseline, 1e-12)
-        strength = shares.max(0)
-        is_vessel = strength > VESSEL_FACTOR + 3 * noise / sizes.min()
+        is_vessel = shares.max(0) > VESSEL_FACTOR + 3 * noise / sizes.min()
         explained = (shares[:, is_vessel] * sizes[:, None]).max(0)
         variation = len(times) * (curves[:, is_vessel].var(0) - noise[is_vessel] ** 2)
         is_vessel[is_vessel] = explained**2 > _VESSEL_LIKENESS**2 * variation
-        return strength, shares[0] - shares[-1] / 2, is_vessel
+        return shares[0] - shares[3] / 2, shares[2] - shares[0] / 2, is_vessel
 
     def _near_bone(self, baseline: np.ndarray) -> np.ndarray:
         """(y, x) bool: where bone can bleed in. Slanted bone reaches far through thick slices."""

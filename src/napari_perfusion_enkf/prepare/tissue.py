@@ -14,8 +14,9 @@ from .reading import Reader
 
 _SLICES = 5
 _VOXELS_PER_SLICE = 20_000
-_LEAST_HU = 0.5
-_LEAST_SIGNAL_DROP = 0.005
+_MANY_VOXELS = 30
+_HU_DRIFT = 0.5
+_SIGNAL_DRIFT = 0.01  # share of the MR signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,22 +85,29 @@ class Sample:
         swing = np.ptp(self.values, axis=0)
         values = self.values[:, swing <= np.percentile(swing, 95)]
         conversion = replace(conversion, unsteady=0, arrival=1)
-        bolus = Bolus.of(_mean_curve(values, conversion))
-        least = {"CT": _LEAST_HU, "MR": _LEAST_SIGNAL_DROP / conversion.echo_time}
-        has_bolus = bolus.stands_out and bolus.height > least.get(conversion.modality, 0)
+        curves = conversion.apply(values, values[0])
+        bolus = Bolus.of(curves.mean(1, dtype=float))
+        has_bolus = _is_contrast(bolus, curves, conversion)
 
         if conversion.modality == "MR" and has_bolus:
             # Leaked contrast shortens T1, which leaves the signal above its baseline.
             before, after = values[bolus.settled : bolus.arrival], values[-len(values) // 8 :]
             error = roughness(values) * np.hypot(len(before) ** -0.5, len(after) ** -0.5)
             intact = after.mean(0) <= before.mean(0) + 3 * error
-            values = values[:, intact] if intact.any() else values
-        mean = _mean_curve(values, conversion)
+            curves = curves[:, intact] if intact.any() else curves
+        mean = curves.mean(1, dtype=float)
         mean -= mean[bolus.settled : bolus.arrival].mean()
         mean[: bolus.settled] = 0
         starts_high = bool(abs(values[: bolus.arrival].mean()) > 0.1 * bolus.height)
         return Tissue(Curve(self.times, mean), bolus, has_bolus, roughness(values), starts_high)
 
 
-def _mean_curve(values: np.ndarray, conversion: Conversion) -> np.ndarray:
-    return conversion.apply(values, values[0]).mean(1, dtype=float)
+def _is_contrast(bolus: Bolus, curves: np.ndarray, conversion: Conversion) -> bool:
+    """Whether the peak of the mean of `curves` (t, n) is more than noise or scanner drift."""
+    drifts = {"CT": _HU_DRIFT, "MR": _SIGNAL_DRIFT / conversion.echo_time, "concentration": 0}
+    drift = drifts[conversion.modality]
+    if bolus.stands_out:
+        return bolus.height > drift
+    # With few frames the bolus itself looks rough, so ask whether the voxels agree on it.
+    error = curves[bolus.peak].std() / np.sqrt(curves.shape[1])
+    return curves.shape[1] >= _MANY_VOXELS and bool(bolus.height > 6 * max(drift, error))

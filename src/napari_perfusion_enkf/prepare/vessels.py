@@ -49,9 +49,8 @@ def peak_time(curve: Curve) -> float:
 def mean_curve(voxels: Voxels) -> Curve:
     """The voxels' mean on the first one's times; other slices were measured at other times."""
     times, total = voxels.times[0], np.zeros(voxels.times.shape[1])
-    for z in np.unique(voxels.index[:, 0]):
-        part = voxels[voxels.index[:, 0] == z]
-        total += resampled(Curve(part.times[0], part.curves.sum(0, dtype=float)), times)
+    for own_times, here in voxels.by_times():
+        total += resampled(Curve(own_times, voxels.curves[here].sum(0, dtype=float)), times)
     return Curve(times, total / len(voxels))
 
 
@@ -102,9 +101,8 @@ def find_vein(candidates: Voxels, artery: Curve) -> tuple[Voxels, float] | None:
     """
     candidates = candidates[candidates.is_vessel]
     ratios, misfits = np.zeros((2, len(candidates)))
-    for z in np.unique(candidates.index[:, 0]):
-        here = candidates.index[:, 0] == z
-        curves, times = candidates.curves[here], candidates.times[here][0]
+    for times, here in candidates.by_times():
+        curves = candidates.curves[here]
         shapes = passages(artery, times, _VEIN_DELAYS, _VEIN_SPREADS)
         sizes = np.linalg.norm(shapes, axis=1).clip(1e-30)
         shares = curves @ shapes.T / sizes

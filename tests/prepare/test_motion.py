@@ -1,0 +1,124 @@
+import pickle
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from prepare_studies import prepared, study, warns
+from scipy import ndimage
+
+from napari_perfusion_enkf.phantom.anatomy import Label, grid_affine
+from napari_perfusion_enkf.prepare.reading import as_planes
+from napari_perfusion_enkf.prepare.rigid import realigned, to_millimetres
+
+SLAB = {"shape": (8, 80, 80), "interval": 3, "noise": 5}
+
+
+@pytest.mark.parametrize("modality", ["CT", "MR"])
+@pytest.mark.parametrize("shape", [(1, 128, 128), (2, 72, 72), (8, 80, 80)])
+def test_the_bolus_is_not_taken_for_motion(modality, shape):
+    _, series = study(**{**SLAB, "shape": shape}, modality=modality)
+    result = prepared(series, motion_correction=True)
+    assert np.abs(result.motion).max() < 0.4
+    np.testing.assert_array_equal(result.concentration, prepared(series).concentration)
+
+
+@pytest.mark.parametrize("modality", ["CT", "MR"])
+def test_motion_in_one_slice_is_measured_and_undone(modality):
+    options = {"shape": (1, 200, 200), "interval": 3, "noise": 0, "modality": modality}
+    phantom, series = study(**options, motion=6)
+    result = prepared(series, motion_correction=True)
+    assert result.motion == pytest.approx(phantom.motion, abs=0.1)
+    assert warns(result, "The head moved")
+
+    still = prepared(study(**options)[1]).concentration.compute()
+    inner = ndimage.binary_erosion(phantom.tissue[0], iterations=2)
+    corrected, uncorrected = (
+        np.abs(attempt.concentration.compute() - still)[:, 0, inner].mean()
+        for attempt in (result, prepared(series))
+    )
+    assert corrected < uncorrected / 5
+
+
+@pytest.mark.parametrize("modality", ["CT", "MR"])
+def test_all_six_parameters_are_found_in_thick_slices(modality):
+    # Thick slices are averaged from thin ones, as in a scanner, and not interpolated.
+    phantom, thin = study(shape=(96, 64, 64), interval=7, motion=2, noise=8, modality=modality)
+    data = thin.data[:, 30:66].reshape(-1, 12, 3, 64, 64).mean(2)
+    series = replace(thin, data=data, affine=grid_affine((12, 64, 64)))
+    assert prepared(series, motion_correction=True).motion == pytest.approx(phantom.motion, abs=0.4)
+
+
+def test_a_head_holder_does_not_hold_the_registration_back():
+    phantom, series = study(shape=(1, 200, 200), interval=3, motion=2)
+    series.data[..., 80:, 14:18] = series.data[..., 80:, -18:-14] = 400
+    assert prepared(series, motion_correction=True).motion == pytest.approx(phantom.motion, abs=0.1)
+
+
+def test_one_jerk_leaves_the_other_frames_untouched():
+    _, series = study(shape=(1, 128, 128), interval=2)
+    still = prepared(series).concentration.compute()
+    series.data[20] = np.roll(series.data[20], 4, axis=-1)
+    result = prepared(series, motion_correction=True)
+    corrected = result.concentration.compute()
+    np.testing.assert_array_equal(np.delete(corrected, 20, 0), np.delete(still, 20, 0))
+    assert corrected[20, result.mask] == pytest.approx(still[20, result.mask], abs=2)
+    assert result.motion[20, 2] == pytest.approx(4 * 1.75, abs=0.02)
+
+
+def test_what_leaves_the_slab_is_left_out():
+    phantom, wide = study(shape=(12, 64, 64), interval=3)
+    data = wide.data[:, 2:10].copy()
+    data[10:] = wide.data[10:, 3:11]
+    data[12:] = (wide.data[12:, 3:11] + wide.data[12:, 4:12]) / 2
+    result = prepared(replace(wide, data=data), motion_correction=True)
+    assert result.motion[-1, 0] == pytest.approx(-7.5, abs=0.5)
+    assert not result.mask[0].any()
+    assert result.mask[2:][phantom.tissue[4:10]].mean() > 0.9
+    assert warns(result, "move out of the scanned slab")
+
+
+def test_bone_does_not_streak_the_analysed_voxels():
+    phantom, series = study(**SLAB, motion=2)
+    result = prepared(series, motion_correction=True)
+    analysed = result.mask & ~result.vessels & (phantom.labels != Label.VEIN)
+    assert np.mean(np.abs(result.concentration.compute()[:, analysed]).max(0) > 80) < 0.002
+    assert result.mask[phantom.tissue].mean() > 0.95
+
+
+def test_results_do_not_depend_on_threads_and_travel_to_workers():
+    _, series = study(**SLAB, motion=2)
+    one, two = (prepared(series, motion_correction=True, threads=count) for count in (1, 2))
+    np.testing.assert_array_equal(one.motion, two.motion)
+    np.testing.assert_array_equal(one.aif.values, two.aif.values)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(one.concentration)), two.concentration)
+
+
+def test_resampling_agrees_with_scipy():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(2, 9, 14, 11)).astype(np.float32)
+    move = np.eye(4)
+    move[:3] += rng.normal(0, 0.03, (3, 4)) * (1, 1, 1, 10)
+    result = realigned(as_planes(data), {1: move})[0].compute()
+    expected = ndimage.affine_transform(data[1], move, order=1, cval=np.nan)
+    inside = np.isfinite(expected)
+    assert result[1][inside] == pytest.approx(expected[inside], abs=1e-5)
+    np.testing.assert_array_equal(result[0], data[0])
+
+
+def test_distances_are_true_under_gantry_tilt():
+    affine = np.array([[-0.5, 0, 0, 9], [0, -0.48, 0, 3], [0, 0.15, 2.5, 1], [0, 0, 0, 1]])
+    step = np.array([3, 40, -7])
+    in_image = to_millimetres(affine, (8, 64, 64))[:3, :3] @ step
+    assert np.linalg.norm(in_image) == pytest.approx(np.linalg.norm(affine[:3, :3] @ step[::-1]))
+
+
+def test_a_still_study_does_not_import_simpleitk():
+    script = (
+        "import sys, napari_perfusion_enkf as p;"
+        "from napari_perfusion_enkf.prepare.steps import prepare;"
+        "list(prepare(p.make_phantom(shape=(1, 64, 64)).series, p.Settings()));"
+        "sys.exit('SimpleITK' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
