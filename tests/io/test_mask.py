@@ -40,6 +40,11 @@ def test_a_2d_mask_with_nan_outside_for_one_slice(tmp_path):
     np.testing.assert_array_equal(read_mask(path, random_series((6, 1, 8, 8))), MASK[:1])
 
 
+def test_without_any_orientation_the_order_of_voxels_counts(tmp_path):
+    series = random_series(SERIES.data.shape, oriented=False)
+    np.testing.assert_array_equal(read_mask(save(tmp_path, MASK, None), series), MASK)
+
+
 def test_a_bare_array_is_turned_only_if_its_shape_says_how(tmp_path):
     np.save(tmp_path / "mask.npy", MASK[:, :, :7].T)
     found = read_mask(tmp_path / "mask.npy", random_series((6, 4, 8, 7)))

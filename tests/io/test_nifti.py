@@ -56,7 +56,7 @@ def test_other_units(path):
 
 def test_what_the_header_leaves_open_is_said(path):
     series = read_series(save(path, units=("unknown", "unknown"), affine=None))
-    assert series.times[1] == 1.5
+    assert (series.times[1], series.oriented) == (1.5, False)
     for words in ("read as seconds", "read as millimetres", "left and right are unknown"):
         assert warns(series, words)
 

@@ -35,7 +35,7 @@ def test_frames_baseline_and_aif(tmp_path, order):
     np.testing.assert_array_equal(series.times, 4 * np.arange(13))
     aif = np.interp([0, 9, 19, 49], series.aif.times, series.aif.values)
     np.testing.assert_allclose(aif, [1.66, 25, 485, 112], atol=0.01)
-    assert (series.modality, series.spacing) == ("CT", (1, 1, 1))
+    assert (series.modality, series.spacing, series.oriented) == ("CT", (1, 1, 1), False)
     assert warns(series, "4 s is assumed")
     assert warns(series, "left and right are unknown")
 

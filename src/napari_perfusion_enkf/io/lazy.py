@@ -48,11 +48,10 @@ class _Planes:
         # dask may fuse the caller's index into the chunk's own, so integers turn up too.
         t, z, y, x = key + (slice(None),) * (4 - len(key))
         frames, slices = np.arange(self.shape[0])[t], np.arange(self.shape[1])[z]
-        planes = np.empty(frames.shape + slices.shape + self.shape[2:], self.dtype)
-        for i, frame in np.ndenumerate(frames):
-            for j, position in np.ndenumerate(slices):
-                planes[i + j] = self.read_plane(int(frame), int(position))
-        return planes[..., y, x]
+        planes = [self.read_plane(int(i), int(j)) for i in frames.flat for j in slices.flat]
+        # A copy is made only where needed, above all of a memory map, which must not stay open.
+        block = np.require(planes[0] if len(planes) == 1 else planes, self.dtype, ["C", "W", "O"])
+        return block.reshape(frames.shape + slices.shape + self.shape[2:])[..., y, x]
 
 
 def check_size(shape: tuple[int, ...], path: Path) -> None:

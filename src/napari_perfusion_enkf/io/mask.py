@@ -39,7 +39,8 @@ def _from_nifti(path: Path, series: Series) -> np.ndarray:
     stored = image.shape[:0:-1]
     if sorted(stored) != sorted(grid):
         raise _wrong_grid(path, f"it has {_size(stored)} voxels and the series {_size(grid)}")
-    to_series = np.linalg.solve(series.affine, image.affine)
+    placed = image.oriented or series.oriented  # if neither is, the order of voxels is all there is
+    to_series = np.linalg.solve(series.affine, image.affine) if placed else np.eye(4)
     orientation = nib.io_orientation(to_series)
     residual = to_series @ nib.orientations.inv_ornt_aff(orientation, stored)
     corners = np.array(list(itertools.product(*((0, size - 1) for size in grid))))

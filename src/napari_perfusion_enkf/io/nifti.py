@@ -159,6 +159,7 @@ def _load(image: NiftiImage, sidecar: Sidecar, interval: float | None, echo: int
         sidecar.modality,
         slice_offsets=sidecar.slice_offsets(times, slices, warnings),
         echo_time=sidecar.echo_time,
+        oriented=image.oriented,
         warnings=tuple(warnings),
     )
 

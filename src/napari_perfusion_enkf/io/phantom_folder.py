@@ -97,6 +97,7 @@ def _load(folder: Path, frames: list[Path], interval: float | None, echo: int) -
         "CT",
         baseline=lazy_frames(volumes.baseline, (1, SIDE, SIDE, SIDE))[0] if anatomy else None,
         aif=Curve(aif_times, paper_aif(aif_times)),
+        oriented=False,
         warnings=tuple(warnings),
     )
 
