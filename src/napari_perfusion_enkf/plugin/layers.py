@@ -4,7 +4,9 @@ import weakref
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 from napari.layers import Image, Labels, Layer, Points
+from napari.utils.colormaps import ensure_colormap
 from qtpy.QtCore import QObject, QSignalBlocker, QTimer
 
 from .events import ViewerEvents
@@ -61,16 +63,20 @@ class Layers(QObject):
         layer = self.of(study).get(picture.role)
         if layer is None:
             return self._insert(study, Layer.create(data, options, kind))
-        with QSignalBlocker(self._events):  # this is no edit by the user
-            layer.data = data
+        if _is_same_view(layer.data, data):
+            layer.refresh(extent=False)  # far quicker than new data, as a dragged range needs
+        else:
+            with QSignalBlocker(self._events):  # this is no edit by the user
+                layer.data = data
         layer.name = options["name"]
         for name in ("scale", "translate", "contrast_limits"):
             if name in options and tuple(getattr(layer, name)) != options[name]:
                 setattr(layer, name, options[name])
                 _dress(layer)
-        colormap = options.get("colormap")
-        if picture.role.startswith(LIVE) and colormap not in (None, layer.colormap.name):
-            layer.colormap = colormap  # it may show another quantity now
+        if picture.role.startswith(LIVE) and "colormap" in options:  # it may show another quantity
+            colormap = ensure_colormap(options["colormap"])
+            if colormap.name != layer.colormap.name:
+                layer.colormap = colormap
         return layer
 
     @property
@@ -147,6 +153,11 @@ class Layers(QObject):
         return layer
 
 
+def _is_same_view(one: Any, other: Any) -> bool:
+    both_arrays = isinstance(one, np.ndarray) and isinstance(other, np.ndarray)
+    return both_arrays and one.__array_interface__ == other.__array_interface__
+
+
 def _role(layer: Layer) -> str | None:
     tag = tag_of(layer)
     return tag.role if tag else None
@@ -180,7 +191,9 @@ def _add_legend(layer: Any) -> None:
     """A name and a colour bar take long to build, so they wait until the layer is first seen."""
     if _role(layer) not in (None, *_GREYS) and isinstance(layer, Image) and layer.visible:
         if not layer.name_overlay.visible:
-            layer.name_overlay.update({"position": "top_center", "order": 0, "font_size": 9})
+            first, last = layer.colormap.colors[[0, -1]]
+            fades = first[3] == 0  # then the name's colour tells two such layers apart
+            layer.name_overlay.update({"font_size": 9, "color": last if fades else None})
             layer.colorbar.update({"position": "bottom_left", "size": (12, 110), "font_size": 8})
         layer.name_overlay.visible = True
         layer.colorbar.visible = not layer.rgb

@@ -6,6 +6,8 @@ which colour-blind readers can tell apart.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
+from itertools import cycle
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +19,7 @@ from .study import TAG, Study, Tag
 
 ORANGE, SKY, GREEN, YELLOW = "#e69f00", "#56b4e9", "#009e73", "#f0e442"
 BLUE, VERMILION, PINK = "#0072b2", "#d55e00", "#cc79a7"
+MARK_COLOURS = (ORANGE, PINK, SKY, GREEN, YELLOW, VERMILION, BLUE)
 BRAIN_WINDOW_HU = (0.0, 100.0)
 
 # Roles that more than one module knows. A map's role is its name.
@@ -105,9 +108,8 @@ def map_picture(name: str, values: Any, relative: bool, colour: str = ORANGE) ->
 
 
 def _map_pictures(maps: Mapping[str, Any], relative: bool) -> list[Picture]:
-    colours = (ORANGE, PINK, SKY, GREEN, YELLOW)
     ranges = [name for name in maps if name.startswith("p_cbf")]
-    colour_of = {name: colours[place % len(colours)] for place, name in enumerate(ranges)}
+    colour_of = dict(zip(ranges, cycle(MARK_COLOURS)))
     return [
         map_picture(name, values, relative, colour_of.get(name, ORANGE))
         for name, values in maps.items()
@@ -143,11 +145,10 @@ def _truth_pictures(study: Study, maps: Mapping[str, Any]) -> list[Picture]:
 def labels_picture(
     role: str, name: str, values: np.ndarray, *colours: str, opacity: float = 0.4
 ) -> Picture:
-    """Labels 1, 2, ... get `colours`; without any, napari chooses."""
-    style: dict[str, Any] = {"opacity": opacity}
-    if colours:
-        by_label: dict[Any, str] = dict(enumerate(("transparent", *colours)))
-        style["colormap"] = DirectLabelColormap(color_dict=by_label | {None: colours[0]})
+    """Labels 1, 2, ... get `colours`, and any further label the first of them."""
+    by_label: dict[Any, str] = dict(enumerate(("transparent", *colours)))
+    colormap = DirectLabelColormap(color_dict=by_label | {None: colours[0]})
+    style = {"colormap": colormap, "opacity": opacity}
     return Picture(role, name, np.array(values, np.uint8), "labels", style)
 
 
@@ -163,14 +164,17 @@ def points_picture(role: str, name: str, voxels: Any, colour: str, study: Study)
 
 
 def _grey(study: Study) -> dict[str, Any]:
-    image = study.first_image
+    image = study.typical_image
     known = image[np.isfinite(image)]
     low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0.0, 1.0)
-    # A saved result has no series, but only CT shows air as -1000.
-    is_ct = study.series.modality == "CT" if study.series else low < -900
-    limits = BRAIN_WINDOW_HU if is_ct else (float(low), float(high if high > low else low + 1))
-    return {"colormap": "gray", "contrast_limits": limits}
+    limits = (float(low), float(high if high > low else low + 1))
+    # A CT image with no brain in the brain's window is not in Hounsfield units.
+    if study.modality == "CT" and np.count_nonzero((known > 15) & (known < 70)) > 0.02 * known.size:
+        limits = BRAIN_WINDOW_HU
+    # napari's cache is a global dask callback, which a run in another thread would pick up.
+    return {"colormap": "gray", "contrast_limits": limits, "cache": False}
 
 
+@cache
 def _fading(colour: str) -> Colormap:
     return Colormap([colour + "00", colour + "ff"], name=f"fading {colour}")

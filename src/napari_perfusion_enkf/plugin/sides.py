@@ -19,7 +19,7 @@ def mark_sides(viewer: Any, grid: Grid | None) -> None:
     for edge, letter in zip(EDGES, _letters(viewer, grid), strict=True):
         key = f"perfusion_{edge}"
         if key not in overlays:
-            overlays[key] = TextOverlay(position=edge, font_size=13, box=False)
+            overlays[key] = TextOverlay(position=edge, font_size=13, box=False, gridded=True)
         overlays[key].text = letter
         overlays[key].visible = bool(letter)
 
@@ -34,4 +34,6 @@ def _letters(viewer: Any, grid: Grid | None) -> tuple[str, ...]:
         bottom = OPPOSITE[bottom]
     if horizontal == "left":
         right = OPPOSITE[right]
+    if viewer.canvas.grid.enabled:  # a tile needs its top edge for the name
+        return "", "", OPPOSITE[right], right
     return OPPOSITE[bottom], bottom, OPPOSITE[right], right

@@ -46,12 +46,20 @@ class Study:
         grid = Grid(saved.mask.shape, saved.affine, oriented=_oriented(saved.warnings))
         return cls(name, grid, saved=saved)
 
+    @property
+    def modality(self) -> str | None:
+        if self.saved is not None:
+            return self.saved.record["input"].get("modality")
+        return self.series.modality if self.series else None
+
     @cached_property
-    def first_image(self) -> np.ndarray:
-        """(y, x) the middle slice without contrast, from which the grey window is set."""
+    def typical_image(self) -> np.ndarray:
+        """(y, x) an image of the middle slice, from which the grey window is set."""
         z = self.grid.shape[0] // 2
         if self.series is not None:
-            return np.asarray(self.series.data[0, z])
+            # Concentration has nothing to show before the bolus.
+            frame = len(self.series.times) // 3 if self.series.modality == "concentration" else 0
+            return np.asarray(self.series.data[frame, z])
         assert self.saved is not None
         return np.asarray(self.saved.anatomy[z])
 

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import ComboBox, Container, FloatSpinBox, SpinBox
+from magicgui.widgets import ComboBox, FloatSpinBox, SpinBox
 
 from ...analysis.truth import comparison_steps
 from ...errors import InputError
@@ -17,7 +17,7 @@ from ..results import show_roles
 from ..study import Study
 from ..workspace import Workspace
 from .jobs import JobBar
-from .parts import Message, Panel, Table, button, heading, row
+from .parts import Message, Panel, Table, button, form, heading, row
 
 NAME = "Designed phantom"
 BRUSHES = {"Reduced": 1, "Severely reduced": 2, "Erase": 0}
@@ -48,8 +48,7 @@ class Designer(Panel):
         )
         self.residue = ComboBox(label="Residue function", choices=tuple(RESIDUES))
         self.seed = SpinBox(label="Seed", tooltip="Another seed gives other noise.")
-        form = Container(widgets=[self.noise, self.interval, self.delay, self.residue, self.seed])
-        form.margins = (0, 0, 0, 0)
+        self._form = form(self.noise, self.interval, self.delay, self.residue, self.seed)
         self.run_button = button(
             "Simulate and run", self._simulate, "The run takes its settings from Perfusion maps."
         )
@@ -61,12 +60,13 @@ class Designer(Panel):
             Message(HINT),
             row(*self.brushes.values()),
             heading("2. Scan"),
-            form,
+            self._form,
             self.run_button,
             self.jobs,
             self.table,
             self.compare_button,
         )
+        self.setMinimumWidth(380)  # for the table
         self.compare_button.hide()
         self._workspace.changed.connect(self._compare)
 
@@ -133,7 +133,9 @@ class Designer(Panel):
             self.jobs.start(comparison_steps(result, study.phantom), self._tabulate)
 
     def _tabulate(self, table: Any) -> None:
-        self.table.show_rows([title.replace(" ", "\n", 1) for title in table.columns], table.rows)
+        self.table.show_rows(
+            ["\n".join(title.rsplit(" ", 1)) for title in table.columns], table.rows
+        )
         self.compare_button.show()
         self._show_beside_truth()
 

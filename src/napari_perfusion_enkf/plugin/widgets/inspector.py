@@ -10,7 +10,7 @@ from ...analysis.regions import region_steps
 from ...errors import InputError
 from ...result import Result
 from ..drawn import drawn_labels
-from ..pictures import INSPECTED, REGIONS, labels_picture, points_picture
+from ..pictures import INSPECTED, MARK_COLOURS, REGIONS, labels_picture, points_picture
 from ..workspace import Workspace
 from .chosen_range import ChosenRange
 from .curve_plots import CurvePlots, Reading
@@ -37,7 +37,7 @@ class Inspector(Tool):
         self.draw_button = button("Draw region", self._draw, "Paint regions, one per label.")
         self.summary = Message()
         self.plots = CurvePlots(chosen)
-        self.table = Table(most_rows=3)
+        self.table = Table(most_rows=3, fit=False)
         self.save_button = button("Save table…", self._save, "All regions and quantities, as CSV.")
         self.jobs = JobBar()
         self.latest = Latest(self)
@@ -151,7 +151,7 @@ class Inspector(Tool):
         if layer is None:
             empty = np.zeros(study.grid.shape, np.uint8)
             layer = self.workspace.layers.put(
-                study, labels_picture(REGIONS, "Regions", empty, opacity=0.7)
+                study, labels_picture(REGIONS, "Regions", empty, *MARK_COLOURS, opacity=0.7)
             )
         else:
             layer.selected_label = int(layer.data.max()) + 1

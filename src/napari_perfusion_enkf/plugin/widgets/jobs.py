@@ -24,7 +24,7 @@ PATIENCE_MS = 200
 class Failure:
     """What a worker returns in place of an exception, which napari would show as a traceback."""
 
-    message: str
+    error: Exception
 
 
 def explain(error: Exception) -> str:
@@ -49,14 +49,14 @@ def _guarded_steps(steps: Steps[Any]) -> Steps[Any]:
     try:
         return (yield from steps)
     except Exception as error:
-        return Failure(explain(error))
+        return Failure(error)
 
 
 def _guarded_call(work: Callable[[], Any]) -> Any:
     try:
         return work()
     except Exception as error:
-        return Failure(explain(error))
+        return Failure(error)
 
 
 def _start(worker: Any) -> None:
@@ -157,7 +157,7 @@ class JobBar(QWidget):
         on_done = self._on_done
         self.reset()
         if isinstance(outcome, Failure):
-            self.message.fail(outcome.message)
+            self.message.fail(explain(outcome.error))
             self.interrupted.emit()
         elif on_done is not None:
             on_done(outcome)
@@ -201,6 +201,6 @@ class Latest(QObject):
         if following is not None:
             self.request(following)
         if wanted and isinstance(outcome, Failure):
-            self.failed.emit(outcome.message)
+            self.failed.emit(explain(outcome.error))
         elif wanted:
             self.answered.emit(outcome)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import ComboBox, Container, LineEdit
+from magicgui.widgets import ComboBox, LineEdit
 from qtpy.QtWidgets import QLineEdit
 
 from ...errors import InputError
@@ -15,7 +15,17 @@ from ..reading import study_name
 from ..study import Study
 from ..workspace import Workspace
 from .jobs import JobBar, one_step
-from .parts import Message, Panel, Table, ask_for_folder, ask_to_open, button, parse_number, row
+from .parts import (
+    Message,
+    Panel,
+    Table,
+    ask_for_folder,
+    ask_to_open,
+    button,
+    form,
+    parse_number,
+    row,
+)
 
 COLUMNS = ("Series", "Type", "Size", "Frames", "Step")
 UNKNOWN = "choose…"
@@ -44,8 +54,7 @@ class OpenStudy(Panel):
         self.echo_time = LineEdit(
             label="Echo time (ms)", tooltip="A number here replaces the echo time in the files."
         )
-        self.form = Container(widgets=[self.modality, self.echo, self.interval, self.echo_time])
-        self.form.margins = (0, 0, 0, 0)
+        self.form = form(self.modality, self.echo, self.interval, self.echo_time)
         self.load_button = button("Load", self._load)
         self.layer_button = button(
             "Selected layer", self._look_at_layer, "Use an image that was opened in another way."
@@ -58,6 +67,7 @@ class OpenStudy(Panel):
         self.path.returnPressed.connect(self._look_at_typed)
         self.table.itemSelectionChanged.connect(self._describe)
         self.modality.changed.connect(self._show_echo_time)
+        self.setMinimumWidth(400)  # for the table
         self._list([])
 
     def look_at(self, path: Path) -> None:
@@ -163,7 +173,7 @@ def _study(name: str, source: Any, options: dict[str, Any]) -> Study:
         return Study.of_series(f"{name} study", layer_series(source, options))
     study = Study.of_series(name, read_series(source, **options))
     study.read_options = options
-    _ = study.first_image  # a damaged file fails here, in the worker
+    _ = study.typical_image  # a damaged file fails here, in the worker
     return study
 
 

@@ -1,9 +1,12 @@
 """Small pieces that the widgets share."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
+from html import escape
 from pathlib import Path
 from typing import Any
 
+from magicgui.widgets import Container
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QAbstractItemView,
@@ -26,6 +29,7 @@ from ...errors import InputError
 from ..pictures import ORANGE, VERMILION
 
 PANEL_WIDTH = 340
+_COMMAND_LINE_HINT = re.compile(r" \(--[a-z-]+\)")  # such as " (--echo)"
 
 
 class Panel(QScrollArea):
@@ -82,28 +86,28 @@ class Message(QLabel):
         self.setVisible(bool(text))
 
     def warn(self, warnings: Iterable[str]) -> None:
-        self.say("\n\n".join(warnings), ORANGE)
+        self.say(_COMMAND_LINE_HINT.sub("", "\n\n".join(warnings)), ORANGE)
 
     def fail(self, text: str) -> None:
-        self.say(text, VERMILION)
+        self.say(_COMMAND_LINE_HINT.sub("", text), VERMILION)
 
 
 class Table(QTableWidget):
-    """Read-only rows, as tall as they need up to `most_rows`."""
+    """Read-only rows, as tall as needed up to `most_rows`. With `fit`, the first column gives way."""
 
-    def __init__(self, most_rows: int = 8) -> None:
+    def __init__(self, most_rows: int = 8, fit: bool = True) -> None:
         super().__init__()
-        self._most_rows = most_rows
+        self._most_rows, self._fit = most_rows, fit
         self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         rows, columns = self.verticalHeader(), self.horizontalHeader()
         assert rows is not None
         assert columns is not None
+        self.setWordWrap(False)
         rows.hide()
         rows.setDefaultSectionSize(self.fontMetrics().height() + 8)
         columns.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        columns.setStretchLastSection(True)
         self._header = columns
         self.hide()
 
@@ -114,9 +118,13 @@ class Table(QTableWidget):
         for place, cells in enumerate(rows):
             for field, value in enumerate(cells):
                 text = f"{value:.3g}" if isinstance(value, float) and value < 1e3 else str(value)
-                self.setItem(place, field, QTableWidgetItem(text))
-        lines = min(len(rows), self._most_rows) + 1  # one more for a scroll bar
-        self.setFixedHeight(self._header.sizeHint().height() + lines * self.rowHeight(0))
+                item = QTableWidgetItem(text)
+                item.setToolTip(escape(text))
+                self.setItem(place, field, item)
+        if self._fit and columns:
+            self._header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
+        lines = min(len(rows), self._most_rows) + (not self._fit)  # one more for the scroll bar
+        self.setFixedHeight(self._header.sizeHint().height() + lines * self.rowHeight(0) + 8)
         self.setVisible(bool(rows))
 
 
@@ -153,6 +161,14 @@ def column(*widgets: Any) -> QWidget:
 
 def native(widget: Any) -> QWidget:
     return getattr(widget, "native", widget)
+
+
+def form(*controls: Any) -> Container:
+    """magicgui controls, each beside its label."""
+    container = Container()
+    container.margins = (0, 0, 0, 0)
+    container.extend(controls)  # unlike the constructor, this lines the labels up
+    return container
 
 
 def row(*widgets: Any) -> QWidget:

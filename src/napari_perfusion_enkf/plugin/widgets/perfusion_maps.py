@@ -26,6 +26,7 @@ WELCOME = (
     "Drop a DICOM folder or a 4D NIfTI file on the window, or choose "
     "File > Open Sample > Stroke phantom."
 )
+STILL = 0.5  # mm or degrees
 DISCLAIMER = "For research only. Not a medical device."
 
 
@@ -161,6 +162,9 @@ class PerfusionMaps(Panel):
         show_result(self._workspace, run.study, result, run.inputs)
         self._workspace.set_result(run.study, result)
         add_usual_layers(self._workspace, run.study)
+        motion = result.prepared.motion
+        if run.study is self._workspace.study and motion is not None and abs(motion).max() > STILL:
+            self._workspace.go_to_frame(0)  # the maps lie where the head was then
         count = len(run.slices)
         self.jobs.message.say(
             f"Finished {count} slice{'s' * (count != 1)} with the {result.settings.model} model."

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
+from qtpy.QtCore import QSize
 from qtpy.QtGui import QColor, QFont
-from qtpy.QtWidgets import QSizePolicy
 
 TEXT = "#c8ccd0"
 
@@ -18,9 +18,11 @@ class Plots(pg.GraphicsLayoutWidget):
         self.setBackground("black")
         self.setAntialiasing(True)
         self.setMinimumHeight(least_height)
-        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.ci.setContentsMargins(2, 0, 8, 2)
         self.ci.setSpacing(0)
+
+    def sizeHint(self) -> QSize:
+        return self.minimumSize()  # pyqtgraph's own would make the panel scroll
 
     def add(self, title: str) -> pg.PlotItem:
         """The title also names the units, as axis labels would leave no room for the curves."""

@@ -38,7 +38,7 @@ class Replay(Tool):
         self._values = np.empty(0)
         self.start_button = button("Replay this slice", self._start)
         self.map = QComboBox()
-        self.plots = Plots(least_height=220)
+        self.plots = Plots(least_height=260)
         self._plot = self.plots.add("")
         self.std, self.change = line(self._plot, SKY), line(self._plot, ORANGE)
         self.spare = pg.LinearRegionItem(brush=faint(GREEN), pen=pg.mkPen(None), movable=False)
@@ -48,7 +48,7 @@ class Replay(Tool):
         self.verdict = Message()
         self.jobs = JobBar()
         self.latest = Latest(self)
-        self.plots.setFixedHeight(260)
+        self.plots.setMaximumHeight(260)
         chooser = row(QLabel("Map"), self.map)
         self.fill(
             Message(INTRODUCTION), chooser, self.start_button, self.jobs, self.plots, self.verdict

@@ -3,11 +3,11 @@
 from dataclasses import fields
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit
+from magicgui.widgets import CheckBox, ComboBox, LineEdit
 
 from ...settings import FLOW_DEFINITIONS, MODELS, Settings
 from ...settings_text import parse_ranges, setting_help, setting_text
-from .parts import parse_number
+from .parts import form, parse_number
 
 _COMMON = {
     "model": "Model",
@@ -19,7 +19,7 @@ _COMMON = {
     "noise_variance": "Noise variance",
     "density": "Density (g/ml)",
     "haematocrit_factor": "Haematocrit factor",
-    "core_fraction": "Core (share of normal)",
+    "core_fraction": "Core fraction",
     "tmax_threshold": "Tmax threshold (s)",
     "substeps": "Sub-steps",
     "seed": "Seed",
@@ -46,8 +46,7 @@ class SettingsForm:
 
     def __init__(self) -> None:
         self.controls = {field.name: _control(field.name) for field in fields(Settings)}
-        self.container = Container(widgets=[self.controls[name] for name in _LABELS])
-        self.container.margins = (0, 0, 0, 0)
+        self.container = form(*(self.controls[name] for name in _LABELS))
         self.controls["model"].changed.connect(self._show_model)
         self.load(Settings())
 
