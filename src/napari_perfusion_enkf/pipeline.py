@@ -27,7 +27,7 @@ from .series import Series
 from .settings import UNITS, Settings
 from .stroke_maps import StrokeThresholds, find_normal_flow
 from .tasks import Workers, open_workers
-from .volumes import blank_volumes, release
+from .volumes import blank_volumes, put_slice
 
 _COMPILING = "Compiling (first run only)"
 _FILTERING = "Filtering"
@@ -134,9 +134,6 @@ def analysis_steps(
             given_aif=aif,
             given_mask=mask,
             warnings=tuple(dict.fromkeys([*series.warnings, *prepared.warnings])),
-        )
-        quantities = result.quantities = tuple(
-            name for name in quantities if name in result.model.quantities
         )
         if "tmax" in quantities:
             result.normal_flow = yield from find_normal_flow(result)
@@ -260,8 +257,7 @@ def _fill(result: Result, workers: Workers, order: Sequence[int]) -> Steps[None]
                 continue
             z, maps = finished
             for name, values in maps.items():
-                result.maps[name][z] = values
-                release(result.maps[name])
+                put_slice(result.maps[name], z, values)
             done += 1
             filtered += int(np.count_nonzero(result.mask[z]))
             poorly_fitted += int(np.count_nonzero(maps["misfit"] > _POOR_MISFIT))

@@ -50,6 +50,7 @@ def series_record(series: Series) -> Record:
         "times": series.times,
         "slice_offsets": series.slice_offsets,
         "affine": series.affine,
+        "oriented": series.oriented,
     }
 
 

@@ -40,7 +40,7 @@ def blank_volumes(names: Sequence[str], shape: tuple[int, ...]) -> Steps[dict[st
     return volumes
 
 
-def release(volume: Any) -> None:
+def _release(volume: Any) -> None:
     """Let a file-backed volume leave this process's memory; its values stay in the file."""
     shared = isinstance(volume, np.memmap) and volume.mode != "c"
     if shared and isinstance(volume.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
@@ -51,8 +51,13 @@ def slice_of(volume: Any, z: int) -> np.ndarray:
     """A (y, x) copy from a volume that may be lazy or file-backed."""
     plane = volume[z]
     plane = plane.compute(scheduler="synchronous") if is_dask_collection(plane) else np.array(plane)
-    release(volume)
+    _release(volume)
     return plane
+
+
+def put_slice(volume: np.ndarray, z: int, plane: np.ndarray) -> None:
+    volume[z] = plane
+    _release(volume)
 
 
 def slices_of(volume: Any) -> Iterator[np.ndarray]:

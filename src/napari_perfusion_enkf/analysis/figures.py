@@ -76,7 +76,7 @@ class Montage:
         return montage(planes.astype(np.float32), fill=np.nan, grid_shape=self._grid)
 
     def _label(self, axes: Axes) -> None:
-        top, _, left, right = self._view.sides
+        top, _, left, right = self._view.sides if self._result.series.oriented else "????"
         rows, columns = self._grid
         backing = {"facecolor": "black", "edgecolor": "none", "alpha": 0.7, "pad": 1}
         for place, z in enumerate(self.slices):

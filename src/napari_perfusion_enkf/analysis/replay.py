@@ -11,7 +11,8 @@ from ..pipeline import checked_slices
 from ..progress import Progress, Steps, finish
 from ..result import Result
 
-_MOST_STEPS = 16
+_MOST_STEPS = 12
+_SMALL_STUDY = 2_000_000  # voxels per frame
 _ARRIVAL_SHARE = 0.1  # of the AIF's peak
 _WIDER = 1.1
 _MOVED = 0.5
@@ -50,7 +51,7 @@ class UncertaintyCurve:
 
 
 def frame_counts(result: Result) -> list[int]:
-    """Up to 16 numbers of frames, from the arrival of the bolus to the whole scan."""
+    """Up to 12 numbers of frames, from the arrival of the bolus to the whole scan."""
     times, aif = result.series.times, result.aif
     arrival = aif.times[np.argmax(aif.values > _ARRIVAL_SHARE * aif.values.max())]
     first = min(int(np.searchsorted(times, arrival)) + 1, len(times))
@@ -62,7 +63,13 @@ def replay_maps(result: Result, z: int, frames: int) -> dict[str, np.ndarray]:
     checked_slices([z], result.series)
     if not result.mask[z].any():
         raise InputError(f"The mask is empty on slice {z}. Choose another.")
-    return quantity_maps(result.posterior.slice(z).after(frames), ["cbf"], result.settings)
+    # The prior is learned again: as in the run, unless the study is too slow to read each time
+    # and one of its slices has curves enough.
+    if result.mask.size <= _SMALL_STUDY:
+        posterior = result.posterior.after(frames).slice(z)
+    else:
+        posterior = result.posterior.slice(z).after(frames)
+    return quantity_maps(posterior, ["cbf"], result.settings)
 
 
 def uncertainty_curve(
@@ -70,7 +77,7 @@ def uncertainty_curve(
 ) -> UncertaintyCurve:
     """The uncertainty that remains in slice `z` after each number of `frames`.
 
-    The whole scan is always among them. None takes up to 16, from the arrival of the bolus.
+    The whole scan is always among them. None takes up to 12, from the arrival of the bolus.
     """
     return finish(uncertainty_steps(result, z, frames=frames))
 

@@ -1,9 +1,10 @@
 """Volumes of core and hypoperfusion, with intervals that allow for errors that voxels share.
 
 A volume is the sum of its voxels' probabilities. Were their errors independent, its interval
-would be far too narrow, for all voxels share one AIF and one learned prior. So the volume is also
-evaluated with every voxel moved the same way at once: by a share of its own standard deviation,
-and by an error of the whole map.
+would be far too narrow, for all voxels share one AIF and one learned prior. So each voxel's
+error is taken as a shared normal variable plus its own, which keeps its probability as it is
+(a one-factor Gaussian copula). The volume rises with the shared variable, so its quantiles follow
+from that variable's.
 """
 
 import math
@@ -17,14 +18,14 @@ from ..maps import STROKE_MAPS
 from ..progress import Progress, Steps, finish
 from ..result import Result
 from ..stroke_maps import StrokeThresholds, find_normal_flow
-from ..volumes import blank_volumes, release, slice_of
+from ..volumes import blank_volumes, put_slice, slice_of
 
 _Z_90 = 1.6449
-# Standard deviations of the shared errors. benchmarks/volume_coverage.py checks their effect.
-_SHARE_OF_STD = 0.3
-_FLOW_ERROR = 0.05  # relative
-_TMAX_ERROR = 0.25  # s
-_CERTAIN = 1e-6
+# Set on simulated phantoms; benchmarks/volume_coverage.py checks them on others. The core's is
+# low because an error in the scale of flow cancels against the normal flow.
+_CORRELATIONS = {"p_core": 0.08, "p_hypoperfusion": 0.9}
+_VOLUME_ERROR = 0.03  # relative; what a wrong mask or normal flow adds, however low the noise
+_IMPOSSIBLE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -113,13 +114,11 @@ def stroke_steps(
     slices = result.filled_slices
     for done, z in enumerate(slices):
         yield Progress("Measuring the lesion", done, len(slices))
-        if is_known:
-            flow_std, tmax_std = (slice_of(result.maps[n], z) for n in ("cbf_std", "tmax_std"))
-        else:
-            flow_std, tmax_std = _filter_again(result, z, thresholds, maps)
-        core, late = (slice_of(maps[name], z) for name in STROKE_MAPS)
-        sums[0] += _sums(core, flow_std, _FLOW_ERROR * thresholds.flow)
-        sums[1] += _sums(late, tmax_std, _TMAX_ERROR)
+        if not is_known:
+            fresh = thresholds.maps(result.posterior.slice(z), result.prepared.vessels[z])
+            for name, values in fresh.items():
+                put_slice(maps[name], z, values)
+        sums += [_sums(slice_of(maps[name], z), _CORRELATIONS[name]) for name in STROKE_MAPS]
     core_ml, late_ml = (_volume(row, result.voxel_ml) for row in sums)
     return StrokeSummary(
         core=core_ml,
@@ -134,33 +133,22 @@ def stroke_steps(
     )
 
 
-def _filter_again(
-    result: Result, z: int, thresholds: StrokeThresholds, maps: dict[str, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fill slice `z` of the stroke maps; return its std of flow and of Tmax."""
-    posterior = result.posterior.slice(z)
-    for name, values in thresholds.maps(posterior, result.prepared.vessels[z]).items():
-        maps[name][z] = values
-        release(maps[name])
-    return posterior.cbf.std, posterior.tmax.std
-
-
-def _sums(probability: np.ndarray, std: np.ndarray, map_error: float) -> np.ndarray:
-    """Voxels expected, the same with the shared errors low and high, and independent variance."""
-    possible = probability > _CERTAIN
-    p, std = probability[possible].astype(float), std[possible]
-    score = ndtri(np.minimum(p, 1 - _CERTAIN))
-    # A sharp posterior must not turn the map's error into any number of standard deviations.
-    shift = _Z_90 * np.hypot(_SHARE_OF_STD, map_error / np.hypot(std, map_error))
-    return np.array([p.sum(), ndtr(score - shift).sum(), ndtr(score + shift).sum(), p @ (1 - p)])
+def _sums(probability: np.ndarray, correlation: float) -> list[float]:
+    """Voxels expected; the same at the shared error's 5 % and 95 % points; independent variance."""
+    p = probability[probability > _IMPOSSIBLE].astype(float)
+    score, shared, own = ndtri(p), _Z_90 * correlation**0.5, (1 - correlation) ** 0.5
+    low, high = (ndtr((score + shift) / own).sum() for shift in (-shared, shared))
+    return [p.sum(), low, high, (p * (1 - p)).sum()]
 
 
 def _volume(sums: np.ndarray, voxel_ml: float) -> Interval:
+    """In ml, with the bounds rounded outwards to the 0.1 ml that are shown."""
     expected, low, high, variance = sums.tolist()
-    independent = _Z_90 * math.sqrt(max(variance, 0))
-    low = max(0, expected - math.hypot(expected - low, independent))
-    high = expected + math.hypot(high - expected, independent)
-    return Interval(expected * voxel_ml, low * voxel_ml, high * voxel_ml)
+    other = _Z_90 * math.sqrt(variance + (_VOLUME_ERROR * expected) ** 2)
+    low = max(0, expected - math.hypot(max(expected - low, 0), other))
+    high = expected + math.hypot(max(high - expected, 0), other)
+    low, high = math.floor(10 * low * voxel_ml) / 10, math.ceil(10 * high * voxel_ml) / 10
+    return Interval(expected * voxel_ml, low, high)
 
 
 def _difference(first: Interval, second: Interval) -> Interval:

@@ -77,6 +77,9 @@ def _series_rows(path: Path, info: SeriesInfo) -> list[tuple[str, str]]:
         *rows,
         ("duration", f"{series.times[-1] - series.times[0]:.4g} s"),
         ("voxel size", " x ".join(f"{size:.4g}" for size in series.spacing[::-1]) + " mm"),
-        ("axes point to", "".join(nib.aff2axcodes(series.affine))),
+        (
+            "axes point to",
+            "".join(nib.aff2axcodes(series.affine)) if series.oriented else "unknown",
+        ),
         *(("warning", warning) for warning in series.warnings),
     ]

@@ -48,8 +48,8 @@ class SavedResult:
     ----------
     maps
         Name -> (z, y, x) float32, NaN outside the mask.
-    affine
-        (4, 4) from voxel (x, y, z) to RAS millimetres.
+    affine, oriented
+        (4, 4) from voxel (x, y, z) to RAS millimetres, and whether the study stated its sides.
     mask, vessels, anatomy
         (z, y, x): two boolean masks and the image before contrast.
     aif_voxels, vein_voxels
@@ -60,6 +60,7 @@ class SavedResult:
 
     maps: dict[str, np.ndarray]
     affine: np.ndarray
+    oriented: bool
     mask: np.ndarray
     vessels: np.ndarray
     anatomy: np.ndarray
@@ -107,6 +108,7 @@ def load_result(path: str | os.PathLike[str]) -> SavedResult:
         return SavedResult(
             maps={name: volumes[name] for name in names},
             affine=np.array(record["input"]["affine"], float).reshape(4, 4),
+            oriented=bool(record["input"]["oriented"]),
             mask=volumes["mask"],
             vessels=volumes["vessels"],
             anatomy=volumes["anatomy"],

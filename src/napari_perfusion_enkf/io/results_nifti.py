@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from ..errors import InputError
-from ..volumes import release, slices_of
+from ..volumes import put_slice, slices_of
 from .damage import reading
 from .results_files import atomic_file
 
@@ -69,6 +69,5 @@ def read_volume(path: Path, target: np.ndarray) -> np.ndarray:
     voxels = open_volume(path, target.shape)
     with reading(path):
         for z in range(len(target)):
-            target[z] = voxels[:, :, z].T
-            release(target)
+            put_slice(target, z, voxels[:, :, z].T)
     return target

@@ -1,0 +1,50 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from small_studies import QUICK, assert_same_maps, quick_result, small_phantom, stroke_result
+
+from napari_perfusion_enkf import InputError, analyse
+from napari_perfusion_enkf.analysis import replay
+from napari_perfusion_enkf.analysis.replay import (
+    frame_counts,
+    replay_maps,
+    uncertainty_curve,
+    uncertainty_steps,
+)
+
+
+def test_uncertainty_falls_as_the_bolus_passes():
+    curve = uncertainty_curve(stroke_result(), 1, frames=[11, 30])
+    assert curve.frames.tolist() == [11, 30, 50]
+    assert curve.std[0] > 1.5 * curve.std[-1]
+    assert curve.change[0] > curve.change[1] > curve.change[2] == 0
+
+
+def test_the_scan_could_have_stopped_after_the_bolus_and_not_before():
+    result = stroke_result()
+    assert uncertainty_curve(result, 1, frames=[16, 45]).enough == 44
+    assert uncertainty_curve(result, 1, frames=[16]).enough is None
+
+
+def test_replay_ends_at_the_maps_of_the_run():
+    result = quick_result()
+    steps = list(uncertainty_steps(result, 1))
+    assert [step.frames for step in steps] == frame_counts(result)
+    assert_same_maps(steps[-1].maps, {name: result.maps[name][1] for name in steps[-1].maps})
+
+
+@pytest.mark.parametrize("small_study", [0, 10**6])
+def test_replay_does_not_see_later_frames(monkeypatch, small_study):
+    monkeypatch.setattr(replay, "_SMALL_STUDY", small_study)
+    phantom = small_phantom()
+    data = phantom.series.data.copy()
+    data[30:] += np.random.default_rng(0).normal(0, 3, data[30:].shape)
+    changed = analyse(replace(phantom.series, data=data), QUICK, mask=phantom.tissue)
+    assert_same_maps(replay_maps(changed, 1, 30), replay_maps(quick_result(), 1, 30))
+
+
+@pytest.mark.parametrize(("z", "frames"), [(3, [20]), (0, [51]), (0, [0])])
+def test_slices_and_frames_must_exist(z, frames):
+    with pytest.raises(InputError):
+        uncertainty_curve(quick_result(), z, frames=frames)
