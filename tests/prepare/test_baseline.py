@@ -142,7 +142,10 @@ def test_leakage_correction_mends_a_tumour_and_spares_a_stroke():
         return result.concentration.compute()[:, region].sum() / before[:, region].sum()
 
     corrected = prepared(series, leakage_correction=True)
-    assert area_ratio(prepared(series), tumour) < 0.2
+    uncorrected = prepared(series)
+    assert area_ratio(uncorrected, tumour) < 0.2
+    assert warns(uncorrected, "try leakage correction")
+    assert not corrected.warnings
     assert area_ratio(corrected, tumour) == pytest.approx(1, abs=0.1)
     assert area_ratio(corrected, phantom.labels == Label.GREY_REDUCED) == pytest.approx(1, abs=0.1)
     assert area_ratio(corrected, (phantom.labels == Label.GREY) & ~tumour) == pytest.approx(

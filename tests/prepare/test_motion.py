@@ -56,15 +56,13 @@ def test_a_head_holder_does_not_hold_the_registration_back():
     assert prepared(series, motion_correction=True).motion == pytest.approx(phantom.motion, abs=0.1)
 
 
-def test_one_jerk_leaves_the_other_frames_untouched():
+def test_a_jerk_by_whole_pixels_is_undone_exactly_and_blurs_no_other_axis():
     _, series = study(shape=(1, 128, 128), interval=2)
-    still = prepared(series).concentration.compute()
+    still = ndimage.convolve1d(prepared(series).concentration.compute(), [1 / 8, 3 / 4, 1 / 8])
     series.data[20] = np.roll(series.data[20], 4, axis=-1)
     result = prepared(series, motion_correction=True)
-    corrected = result.concentration.compute()
-    np.testing.assert_array_equal(np.delete(corrected, 20, 0), np.delete(still, 20, 0))
-    assert corrected[20, result.mask] == pytest.approx(still[20, result.mask], abs=2)
     assert result.motion[20, 2] == pytest.approx(4 * 1.75, abs=0.02)
+    assert np.abs(result.concentration.compute() - still)[:, result.mask].mean() < 0.05
 
 
 def test_what_leaves_the_slab_is_left_out():
@@ -95,16 +93,27 @@ def test_results_do_not_depend_on_threads_and_travel_to_workers():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(one.concentration)), two.concentration)
 
 
-def test_resampling_agrees_with_scipy():
+def test_resampling_puts_every_point_of_a_ramp_back():
     rng = np.random.default_rng(0)
-    data = rng.normal(size=(2, 9, 14, 11)).astype(np.float32)
+    index, slopes = np.indices((9, 14, 11)), rng.normal(size=3)
     move = np.eye(4)
     move[:3] += rng.normal(0, 0.03, (3, 4)) * (1, 1, 1, 10)
-    result = realigned(as_planes(data), {1: move})[0].compute()
-    expected = ndimage.affine_transform(data[1], move, order=1, cval=np.nan)
-    inside = np.isfinite(expected)
-    assert result[1][inside] == pytest.approx(expected[inside], abs=1e-5)
-    np.testing.assert_array_equal(result[0], data[0])
+    ramp = np.tensordot(slopes, index, 1)
+    result = realigned(as_planes(ramp[None]), move[None], np.ones(3, bool))[0].compute()
+    expected = np.tensordot(slopes @ move[:3, :3], index, 1) + slopes @ move[:3, 3]
+    inner = (slice(2, -2),) * 3
+    assert result[0][inner] == pytest.approx(expected[inner], abs=1e-4)
+
+
+def test_blur_and_noise_hardly_depend_on_the_shift():
+    impulse = np.zeros((11, 1, 1, 9))
+    impulse[..., 4] = 1
+    moves = np.tile(np.eye(4), (11, 1, 1))
+    moves[:, 2, 3] = np.linspace(0, 1, 11)
+    kernels = realigned(as_planes(impulse), moves, np.arange(3) == 2)[0].compute()[:, 0, 0]
+    blurs = (kernels * (np.arange(9) - 4 + moves[:, 2, 3:]) ** 2).sum(1)
+    assert np.ptp(blurs) < 0.07  # 0.25 for linear interpolation
+    assert np.ptp((kernels**2).sum(1)) < 0.15  # 0.5 for linear interpolation
 
 
 def test_distances_are_true_under_gantry_tilt():

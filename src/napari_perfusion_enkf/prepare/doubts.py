@@ -15,8 +15,8 @@ from .vessels import peak_time
 
 _CUT_OFF = 0.6  # share of tissue's peak that is left in the last frame
 _FEW_BASELINE_FRAMES = 3
+_LEAKY_SHARE = 0.03
 _LONG_INTERVAL = 4.5  # s
-_LARGE_MOTION = 10.0  # mm
 # Mean blood volume in ml/100 ml that a brain can have; DSC's scale is only relative.
 _VOLUMES, _RELATIVE_VOLUMES = (0.7, 12.0), (0.3, 60.0)
 _LEADS = (-0.5, 15.0)  # s by which an artery's peak can precede tissue's
@@ -92,14 +92,14 @@ def about_aif(aif: Curve, tissue: Tissue, modality: Modality) -> list[str]:
 
 
 def about_images(
-    series: Series, settings: Settings, survey: Survey, motion: Motion | None
+    series: Series, settings: Settings, tissue: Tissue, survey: Survey, motion: Motion | None
 ) -> list[str]:
-    """Motion, lost voxels, and what had to be assumed."""
+    """Motion, lost voxels, leaks, and what had to be assumed."""
     doubts = []
-    if motion and motion.farthest > _LARGE_MOTION:
+    if motion and motion.moved:
         doubts.append(
-            f"The head moved by up to {motion.farthest:.0f} mm. The frames were realigned, but "
-            "motion within a frame, or out of a thin slab, cannot be undone."
+            f"The head moved by up to {motion.farthest:.1f} mm, and the frames were realigned. "
+            "That blurs the maps a little, and the intervals leave out the error that remains."
         )
     if survey.unusable:
         causes = ["lack a value in some frame"]
@@ -110,6 +110,11 @@ def about_images(
         doubts.append(
             f"The echo time is unknown, and {USUAL_ECHO_TIME * 1000:g} ms was assumed. "
             "That changes the maps only if the AIF does not come from these images."
+        )
+    if tissue.leaky_share > _LEAKY_SHARE and not settings.leakage_correction:
+        doubts.append(
+            f"The signal ends above its baseline in {tissue.leaky_share:.0%} of the sampled brain, "
+            "as it does where contrast leaks. Volume is too low there: try leakage correction."
         )
     if settings.leakage_correction and series.modality == "CT":
         doubts.append("Leakage correction is for DSC-MRI, and was not applied to this CT series.")

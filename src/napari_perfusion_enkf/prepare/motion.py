@@ -24,7 +24,7 @@ _INTENSITY_KNOTS = 8
 _MOST_STEPS = 20
 _CONVERGED = 0.01  # mm and degrees
 _IN_PLANE, _ALL = [1, 2, 3], list(range(6))
-# A frame is left alone if no part of the brain moved further than the larger of these.
+# A study is left alone if no part of the brain moved further than the larger of these.
 STILL_MILLIMETRES, STILL_VOXELS = 0.3, 0.15
 
 
@@ -39,7 +39,7 @@ class Motion:
     reader
         Reads the corrected frames.
     moved
-        Whether any frame was resampled.
+        Whether the frames were resampled.
     farthest
         The longest way in mm that a part of the brain lay from its first place.
     """
@@ -80,16 +80,14 @@ def correct_motion(
     points = coarse_to_points @ np.c_[inside, np.ones(len(inside))].T
     shifts = (np.array(poses) @ points - points)[:, :3]
     tolerance = np.maximum(STILL_MILLIMETRES, STILL_VOXELS * np.diag(to_points)[:3])
-    moves = {
-        t: np.linalg.solve(to_points, pose @ to_points)
-        for t, pose in enumerate(poses)
-        if (np.abs(shifts[t]).max(1) > tolerance).any()
-    }
-    if moves:
-        data, depth = realigned(reader.data, moves)
+    moving_axes = np.abs(shifts).max((0, 2)) > tolerance
+    moved = bool(moving_axes.any())
+    if moved:
+        moves = np.linalg.inv(to_points) @ poses @ to_points
+        data, depth = realigned(reader.data, moves, moving_axes)
         reader = Reader(data, reader.threads, depth)
     parameters = np.array([parameters_of(pose) for pose in poses])
-    return Motion(parameters, reader, bool(moves), float(np.linalg.norm(shifts, axis=1).max()))
+    return Motion(parameters, reader, moved, float(np.linalg.norm(shifts, axis=1).max()))
 
 
 class _Edges:

@@ -22,6 +22,6 @@ def passages(
     """(spreads x delays, t): the curve at `times`, late and spread out, with its area kept."""
     lags = delays[:, None] + np.multiply.outer(list(spreads), _TRANSITS)[:, None]
     # Straight lines through a fine spline are as good as the spline, and much quicker.
-    fine = np.linspace(*curve.times[[0, -1]], 8 * len(curve.times))
+    fine = np.linspace(curve.times[0], curve.times[-1], 8 * len(curve.times))
     shifted = np.interp(times - lags[..., None], fine, resampled(curve, fine))
     return shifted.mean(-2).reshape(-1, len(times))

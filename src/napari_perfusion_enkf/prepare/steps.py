@@ -147,7 +147,7 @@ def prepare(
             *doubts.about_bolus(tissue, conversion),
             *source.warnings,
             *doubts.about_aif(source.curve, tissue, modality),
-            *doubts.about_images(series, settings, survey, motion),
+            *doubts.about_images(series, settings, tissue, survey, motion),
         ),
     )
 

@@ -31,6 +31,8 @@ class Tissue:
         Standard deviation of one of a voxel's scanner values.
     starts_high
         Whether its scanner values are far from zero before the bolus.
+    leaky_share
+        MR: the share of voxels whose signal ends clearly above its baseline.
     """
 
     curve: Curve
@@ -38,6 +40,7 @@ class Tissue:
     has_bolus: bool
     noise: float
     starts_high: bool
+    leaky_share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +92,18 @@ class Sample:
         bolus = Bolus.of(curves.mean(1, dtype=float))
         has_bolus = _is_contrast(bolus, curves, conversion)
 
+        intact = np.ones(values.shape[1], bool)
         if conversion.modality == "MR" and has_bolus:
             # Leaked contrast shortens T1, which leaves the signal above its baseline.
             before, after = values[bolus.settled : bolus.arrival], values[-len(values) // 8 :]
             error = roughness(values) * np.hypot(len(before) ** -0.5, len(after) ** -0.5)
             intact = after.mean(0) <= before.mean(0) + 3 * error
-            curves = curves[:, intact] if intact.any() else curves
-        mean = curves.mean(1, dtype=float)
+        mean = (curves[:, intact] if intact.any() else curves).mean(1, dtype=float)
         mean -= mean[bolus.settled : bolus.arrival].mean()
         mean[: bolus.settled] = 0
         starts_high = bool(abs(values[: bolus.arrival].mean()) > 0.1 * bolus.height)
-        return Tissue(Curve(self.times, mean), bolus, has_bolus, roughness(values), starts_high)
+        curve, leaky_share = Curve(self.times, mean), float(np.mean(~intact))
+        return Tissue(curve, bolus, has_bolus, roughness(values), starts_high, leaky_share)
 
 
 def _is_contrast(bolus: Bolus, curves: np.ndarray, conversion: Conversion) -> bool:
