@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -26,10 +26,9 @@ from .result import Result
 from .series import Series
 from .settings import UNITS, Settings
 from .stroke_maps import StrokeThresholds, find_normal_flow
-from .tasks import Workers, open_workers
+from .tasks import Workers, in_background, open_workers
 from .volumes import blank_volumes, put_slice
 
-_COMPILING = "Compiling (first run only)"
 _FILTERING = "Filtering"
 _POOR_MISFIT = 2.0
 _POOR_SHARE = 0.1
@@ -117,7 +116,8 @@ def analysis_steps(
         aif = Curve(series.times, aif)
     threads = thread_count(settings.threads)
     with open_workers(scheduler, threads) as workers, serial_blas():
-        prepared = yield from prepare(series, settings, aif=aif, mask=mask)
+        preparing = prepare(series, settings, aif=aif, mask=mask)
+        prepared = yield from in_background(preparing, Progress("Reading"))
         if not any(prepared.mask[z].any() for z in slices):
             raise InputError("The mask is empty on the chosen slices. Choose others.")
         scan = _scan(series, prepared, threads)
@@ -126,7 +126,7 @@ def analysis_steps(
             settings=settings,
             prepared=prepared,
             scan=scan,
-            model=(yield from _noting_compilation(learn(scan, settings))),
+            model=(yield from _learn(scan, settings)),
             maps={},
             quantities=quantities,
             slices=slices,
@@ -179,16 +179,11 @@ def checked_slices(slices: Sequence[int] | None, series: Series) -> tuple[int, .
     return tuple(chosen)
 
 
-def _noting_compilation(steps: Steps[Model]) -> Steps[Model]:
+def _learn(scan: Scan, settings: Settings) -> Steps[Model]:
     """Learning is the first to call the kernels, so that is when a new installation pauses."""
     is_first_run = needs_compiling()
-    with closing(steps):
-        while True:
-            try:
-                progress = next(steps)
-            except StopIteration as stop:
-                return stop.value
-            yield replace(progress, stage=_COMPILING) if is_first_run else progress
+    first = Progress("Compiling (first run only)" if is_first_run else "Sampling the scan")
+    return in_background(learn(scan, settings), first, keep_stage=is_first_run)
 
 
 def _scan(series: Series, prepared: Prepared, threads: int) -> Scan:

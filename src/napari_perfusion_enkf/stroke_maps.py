@@ -9,7 +9,9 @@ from .inference.posterior import Posterior
 from .inference.threads import thread_count
 from .progress import Progress, Steps
 from .result import Result
+from .tasks import in_background
 
+_STAGE = "Finding the normal flow"
 _NORMAL_TMAX = 4.0  # s
 _SAMPLED_SLICES = 8
 _SAMPLED_VOXELS = 32_768
@@ -39,6 +41,10 @@ def find_normal_flow(result: Result) -> Steps[float | None]:
     It comes from a fixed sample of the study, so that a slice's maps are complete when it is
     handed over, and do not depend on which other slices are analysed.
     """
+    return in_background(_normal_flow(result), Progress(_STAGE))
+
+
+def _normal_flow(result: Result) -> Steps[float | None]:
     scan, model, threads = result.scan, result.model, thread_count(result.settings.threads)
     cumulative = np.cumsum([np.count_nonzero(plane) for plane in result.mask])
     shares = (np.arange(_SAMPLED_SLICES) + 0.5) / _SAMPLED_SLICES
@@ -47,7 +53,7 @@ def find_normal_flow(result: Result) -> Steps[float | None]:
     )
     samples = []
     for done, (z, repeat) in enumerate(zip(chosen.tolist(), repeats, strict=True)):
-        yield Progress("Finding the normal flow", done, len(chosen))
+        yield Progress(_STAGE, done, len(chosen))
         curves, mask = scan.read(z)
         # Bands of whole rows leave most voxels their neighbours.
         every = max(1, int(mask.sum() * _SAMPLED_SLICES / (repeat * _SAMPLED_VOXELS)))

@@ -1,19 +1,21 @@
-"""Running dask tasks a few at a time, on this process's threads or on a cluster."""
+"""Work that runs elsewhere, on threads or on a cluster, while its caller stays free to cancel."""
 
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 
 from .errors import InputError
+from .progress import Progress, Steps
 
 Key = TypeVar("Key")
+T = TypeVar("T")
 
 _HEARTBEAT = 0.1  # seconds between chances to cancel
 _CONNECT_TIMEOUT = 10  # seconds
@@ -59,6 +61,28 @@ class Workers:
         finally:
             for _, future in running:
                 future.cancel()
+
+
+def in_background(steps: Steps[T], first: Progress, *, keep_stage: bool = False) -> Steps[T]:
+    """Take each step on another thread, so that closing need not wait for a long one to end.
+
+    Meanwhile the latest progress is repeated, starting with `first`, whose stage may be kept.
+    """
+    pool, latest = ThreadPoolExecutor(1, thread_name_prefix="perfusion-enkf"), first
+    try:
+        while True:
+            step = pool.submit(next, steps)
+            while not wait([step], _HEARTBEAT).done:
+                yield latest
+            try:
+                latest = replace(step.result(), stage=first.stage) if keep_stage else step.result()
+            except StopIteration as stop:
+                return stop.value
+            yield latest
+    finally:
+        with suppress(RuntimeError):  # the interpreter is shutting down
+            pool.submit(steps.close)
+        pool.shutdown(wait=False)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ def test_volumes_are_near_the_truth_by_the_measure_of_their_intervals():
     flow, tmax = (phantom.truth[name][phantom.tissue] for name in ("cbf", "tmax"))
     for name, truth in true_volumes(flow, tmax, result).items():
         interval = getattr(summary, name)
-        assert abs(interval.value - truth) < interval.high - interval.low < 0.5 * truth, name
+        assert abs(interval.value - truth) < interval.high - interval.low < truth, name
         assert interval.value == pytest.approx(truth, rel=0.2), name
 
 

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_info
 
 from napari_perfusion_enkf import InputError, Settings, analyse, infer, pipeline, volumes
 from napari_perfusion_enkf.pipeline import SliceDone, Started, analysis_steps
+from napari_perfusion_enkf.progress import Progress
 
 
 def run(settings=QUICK, **options):
@@ -91,13 +92,15 @@ def test_slices_are_handed_over_with_the_current_one_first():
 
 
 def test_closing_neither_waits_for_a_slice_nor_starts_another(monkeypatch):
-    entered, release, blas_threads = threading.Event(), threading.Event(), []
+    entered, release, left = (threading.Event() for _ in range(3))
+    blas_threads = []
 
     def stuck(*_, **__):
         blas = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
         blas_threads.append(max(blas, default=1))
         entered.set()
         release.wait(60)
+        left.set()
 
     monkeypatch.setattr(pipeline, "_slice_maps", stuck)
     before = set(threading.enumerate())
@@ -106,11 +109,31 @@ def test_closing_neither_waits_for_a_slice_nor_starts_another(monkeypatch):
         next(steps)
     next(steps)
     steps.close()
-    (worker,) = (t for t in set(threading.enumerate()) - before if "perfusion" in t.name)
-    assert worker.is_alive()
+    assert not left.is_set()
     release.set()
-    worker.join()
+    for thread in set(threading.enumerate()) - before:
+        if "perfusion" in thread.name:
+            thread.join()
     assert blas_threads == [1]
+
+
+def test_closing_does_not_wait_for_a_long_step_of_the_preparation(monkeypatch):
+    release, closed = threading.Event(), threading.Event()
+
+    def stuck(*_, **__):
+        try:
+            release.wait(60)
+            yield Progress("Stuck")
+        finally:
+            closed.set()
+
+    monkeypatch.setattr(pipeline, "prepare", stuck)
+    steps = analysis_steps(small_phantom().series, QUICK)
+    next(steps)
+    steps.close()
+    assert not closed.is_set()
+    release.set()
+    assert closed.wait(60)
 
 
 def test_large_maps_go_to_disk_and_are_the_same(monkeypatch):
