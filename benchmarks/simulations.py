@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
+from scipy.interpolate import make_interp_spline
+from scipy.linalg import circulant
+from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve, lfilter
 
 STEP = 0.02  # s
@@ -81,3 +84,30 @@ def population(
     truth = {"cbf": 60 * cbv / mtt, "cbv": cbv, "mtt": mtt, "delay": delay}
     curves = tissue_curves(truth, times, residues, width, dispersion)
     return Study(curves + rng.normal(0, noise, curves.shape), times, bolus(times, width), truth)
+
+
+def lesion_image(
+    size: int = 64, noise: float = 1.0, residue: str = "exponential", seed: int = 0
+) -> Study:
+    """A square of smoothly varying tissue with a sharp-edged, slow and late lesion."""
+    rng = np.random.default_rng(seed)
+    texture = gaussian_filter(rng.normal(size=(3, size, size)), (0, 2.5, 2.5))
+    texture /= texture.std()
+    lesion = (
+        np.hypot(*(np.indices((size, size)) / size - np.reshape([0.55, 0.6], (2, 1, 1)))) < 0.25
+    )
+    cbv = np.where(lesion, 1.8, 2.8) * np.exp(0.3 * texture[0])
+    mtt = np.where(lesion, 10.0, 4.5) * np.exp(0.15 * texture[1])
+    truth = {"cbf": 60 * cbv / mtt, "cbv": cbv, "mtt": mtt, "delay": 5 * lesion + 0.3 * texture[2]}
+    times = np.arange(50.0)
+    curves = tissue_curves(truth, times, [residue]).reshape(-1, size, size)
+    return Study(curves + rng.normal(0, noise, curves.shape), times, bolus(times), truth)
+
+
+def truncated_svd(study: Study) -> np.ndarray:
+    """Flow by block-circulant SVD cut at 10 %, after interpolating to even frames."""
+    step = np.diff(study.times).min()
+    even = np.arange(study.times[0], study.times[-1] + step / 2, step)
+    aif, curves = (make_interp_spline(study.times, v, 1)(even) for v in (study.aif, study.curves))
+    inverse = np.linalg.pinv(step * circulant(np.r_[aif, 0 * aif]), 0.1)[:, : len(even)]
+    return 6000 * np.tensordot(inverse, curves, 1).max(0)

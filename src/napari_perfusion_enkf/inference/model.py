@@ -4,7 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from .threads import serial_blas
 
 if TYPE_CHECKING:
     from .posterior import Posterior
+
+MISFIT = "misfit"  # the mean squared innovation, each in units of its expected variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,28 +67,27 @@ class Model(ABC):
 
     quantities: ClassVar[tuple[str, ...]]
 
-    @abstractmethod
-    def marginals(self, voxels: Voxels, names: Sequence[str], threads: int) -> dict[str, Marginal]:
-        """The posterior of each named quantity."""
+    @property
+    def shared_error(self) -> float:
+        """The relative error of flow that all voxels have in common."""
+        return 0.0
 
     @abstractmethod
-    def misfit(self, voxels: Voxels, threads: int) -> np.ndarray:
-        """(n,) mean squared innovation, each in units of its expected variance."""
+    def answers(self, voxels: Voxels, names: Sequence[str], threads: int) -> dict[str, Any]:
+        """At least what is named: a `Marginal` per quantity, and (n,) values for MISFIT."""
 
     @abstractmethod
     def members(self, voxel: Voxels, count: int) -> Members:
         """At most `count` draws for a single voxel."""
 
-    def groups(
-        self, curves: np.ndarray, times: np.ndarray, variance: np.ndarray, mask: np.ndarray
-    ) -> np.ndarray:
+    def groups(self, curves: np.ndarray, times: np.ndarray, mask: np.ndarray) -> np.ndarray:
         """(n,) which prior each curve has."""
         return np.zeros(curves.shape[1], np.int32)
 
     def mean_voxel(self, curve: np.ndarray, times: np.ndarray, least_variance: float) -> Voxels:
         """A region's mean `curve` (t,), as noisy as it looks, for noise may be correlated."""
         curves = single(curve[:, None])
-        seen = np.exp(RawNoise.of(curves, times, self.aif).log_variance)
+        seen = np.exp(RawNoise.of(curves, times, self.aif, np.ones(1, bool)).own)
         variance = np.fmax(seen, max(least_variance, self.noise.least))
         return Voxels(curves, times, single(variance), np.zeros(1, np.int32))
 
@@ -96,8 +97,8 @@ class Model(ABC):
         """The posterior of one part of a scan: `curves` (t, ...) within `mask` (...)."""
         curves, mask = usable_curves(curves, mask)
         with serial_blas():
-            variance = self.noise.variance(curves, times, self.aif, mask)
-            group = self.groups(curves, times, variance, mask)
+            variance = self.noise.shrink(RawNoise.of(curves, times, self.aif, mask))
+            group = self.groups(curves, times, mask)
         return Block(self, Voxels(curves, times, variance, group), mask, threads)
 
     def posterior(
@@ -113,28 +114,28 @@ class Model(ABC):
 
 
 class Block:
-    """The voxels of one part of a scan, with the marginals that have been asked for so far."""
+    """The voxels of one part of a scan, with the answers that have been asked for so far."""
 
     def __init__(self, model: Model, voxels: Voxels, mask: np.ndarray, threads: int) -> None:
         self.model = model
         self.voxels = voxels
         self.mask = mask
         self._threads = threads
-        self._marginals: dict[str, Marginal] = {}
+        self._answers: dict[str, Any] = {}
         self._lock = threading.Lock()
 
     def compute(self, names: Sequence[str]) -> None:
-        if all(name in self._marginals for name in names):
+        if all(name in self._answers for name in names):
             return  # without the lock, so a known quantity never waits for a new one
         with self._lock, serial_blas():
-            missing = [name for name in names if name not in self._marginals]
+            missing = [name for name in names if name not in self._answers]
             if missing:
-                self._marginals |= self.model.marginals(self.voxels, missing, self._threads)
+                self._answers |= self.model.answers(self.voxels, missing, self._threads)
 
     def marginal(self, name: str) -> Marginal:
         self.compute([name])
-        return self._marginals[name]
+        return self._answers[name]
 
     def misfit(self) -> np.ndarray:
-        with serial_blas():
-            return self.model.misfit(self.voxels, self._threads)
+        self.compute([MISFIT])
+        return self._answers[MISFIT]

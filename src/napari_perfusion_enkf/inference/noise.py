@@ -33,30 +33,42 @@ def _signal_basis(aif: Curve, times: tuple[float, ...]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class RawNoise:
-    """Unbiased log variances (n,), NaN for constant curves, and the variance of their error."""
+    """Each voxel's `own` unbiased log variance (n,), NaN for a constant curve, the variance of its
+    `error`, and on an image the mean `around` it (n,)."""
 
-    log_variance: np.ndarray
+    own: np.ndarray
     error: float
+    around: np.ndarray | None
 
     @classmethod
-    def of(cls, curves: np.ndarray, times: np.ndarray, aif: Curve) -> "RawNoise":
+    def of(cls, curves: np.ndarray, times: np.ndarray, aif: Curve, mask: np.ndarray) -> "RawNoise":
+        """From the curves (t, n) that fill `mask`, which is (y, x) on an image."""
         basis = _signal_basis(aif, tuple(times))
         freedom = max(1, len(times) - len(basis))
         total = energy(curves)
         coefficients = project(basis, curves)
         varies = total - energy(coefficients[:1]) > 1e-6 * total
         residual = np.maximum(total - energy(coefficients), 1e-7 * total)
-        log_variance = np.log(np.where(varies, residual, np.nan).astype(np.float32))
-        bias = float(np.log(2) + digamma(freedom / 2))
-        return cls(log_variance - bias, float(polygamma(1, freedom / 2)))
+        own = np.log(np.where(varies, residual, np.nan).astype(np.float32))
+        own -= float(np.log(2) + digamma(freedom / 2))
+        around = _local_mean(own, mask) if mask.ndim == 2 else None
+        return cls(own, float(polygamma(1, freedom / 2)), around)
 
-    def surroundings(self, mask: np.ndarray) -> np.ndarray:
-        """(n,) mean log variance around each voxel of an image's `mask` (y, x)."""
-        known = np.isfinite(self.log_variance)
-        total, count = np.zeros((2, *mask.shape))
-        total[mask], count[mask] = np.where(known, self.log_variance, 0), known
-        total, count = (uniform_filter(a, _WINDOW, mode="constant")[mask] for a in (total, count))
-        return np.where(known, total / np.maximum(count, 1e-6), np.nan)
+    def take(self, index: np.ndarray) -> "RawNoise":
+        return RawNoise(
+            self.own[index], self.error, None if self.around is None else self.around[index]
+        )
+
+    def expected(self, typical: float) -> np.ndarray | float:
+        return typical if self.around is None else self.around
+
+
+def _local_mean(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    known = np.isfinite(values)
+    total, count = np.zeros((2, *mask.shape), np.float32)
+    total[mask], count[mask] = np.where(known, values, 0), known
+    total, count = (uniform_filter(a, _WINDOW, mode="constant")[mask] for a in (total, count))
+    return np.where(known, total / np.maximum(count, 1e-6), np.nan)
 
 
 @dataclass(frozen=True)
@@ -79,34 +91,31 @@ class NoiseModel:
     given: bool = False
 
     @classmethod
-    def learn(
-        cls, samples: Sequence[tuple[RawNoise, np.ndarray | None]], aif: Curve
-    ) -> "NoiseModel":
-        """From raw estimates, each with its surroundings' (None for unrelated curves)."""
+    def learn(cls, samples: Sequence[RawNoise], aif: Curve) -> "NoiseModel":
         least = float(_LEAST_NOISE * (np.abs(aif.values).max() or 1)) ** 2
-        own = np.concatenate([raw.log_variance for raw, _ in samples])
-        known = np.isfinite(own)
-        if not known.any():
+        own = np.concatenate([raw.own for raw in samples])
+        if np.isnan(own).all():
             return cls(least, least)
-        low, high = np.percentile(own[known], [1, 99])
-        middle = float(np.clip(own[known], low, high).mean(dtype=float))
-        around = np.concatenate(
-            [
-                np.full(len(raw.log_variance), middle) if near is None else near
-                for raw, near in samples
-            ]
+        middle = float(np.nanmean(own, dtype=float))
+        scatter = float(
+            np.nanmean(np.concatenate([raw.own - raw.expected(middle) for raw in samples]) ** 2)
         )
-        scatter = float(np.mean((own - around)[known] ** 2))
-        error = float(np.mean([raw.error for raw, _ in samples]))
+        error = float(np.mean([raw.error for raw in samples]))
         return cls(max(float(np.exp(middle)), least), least, 1 - error / max(scatter, error))
 
-    def variance(
-        self, curves: np.ndarray, times: np.ndarray, aif: Curve, mask: np.ndarray
-    ) -> np.ndarray:
-        """(n,) float32 variances of the curves (t, n) that fill `mask`, (y, x) on an image."""
+    def shrink(self, raw: RawNoise) -> np.ndarray:
+        """(n,) float32 variances."""
         if self.given:
-            return np.full(curves.shape[1], self.typical, np.float32)
-        raw = RawNoise.of(curves, times, aif)
-        around = raw.surroundings(mask) if mask.ndim == 2 else float(np.log(self.typical))
-        variance = np.exp(around + self.own_share * (raw.log_variance - around))
+            return np.full(len(raw.own), self.typical, np.float32)
+        expected = raw.expected(float(np.log(self.typical)))
+        variance = np.exp(expected + self.own_share * (raw.own - expected))
         return single(np.maximum(np.where(np.isnan(variance), self.typical, variance), self.least))
+
+
+def relative_aif_noise(aif: Curve) -> float:
+    """The noise of one sample of the AIF over the length of the whole curve."""
+    if len(aif.values) < 12:
+        return 0.0
+    # Sixth differences cancel a smooth curve, and their median ignores the bolus's sharp rise.
+    noise = np.median(np.abs(np.diff(aif.values, 6))) / (0.6745 * 924**0.5)
+    return float(noise / max(np.linalg.norm(aif.values), 1e-30))

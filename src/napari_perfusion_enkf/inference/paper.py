@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,9 @@ from .ensemble import (
     standard_draws,
 )
 from .forward import flow_scale, forward_map, volume_scale
-from .marginals import Marginal, QuantileTable, ShiftedSpreads, Spread
+from .marginals import QuantileTable, ShiftedSpreads, Spread
 from .memo import Memo
-from .model import Members, Model, Voxels
+from .model import MISFIT, Members, Model, Voxels
 from .projection import energy, project, single
 from .threads import map_threads, spans, thread_count
 
@@ -103,10 +104,12 @@ class PaperModel(Model):
         seen = self.factor[self.lags <= self.reach]
         return volume_scale(self.settings) * self.lags[1] * seen.sum(0)
 
-    def marginals(self, voxels: Voxels, names: Sequence[str], threads: int) -> dict[str, Marginal]:
+    def answers(self, voxels: Voxels, names: Sequence[str], threads: int) -> dict[str, Any]:
         linear = {"cbv", "cbf"} if self.settings.flow_definition == "k0" else {"cbv"}
-        found: dict[str, Marginal] = {n: self._linear(voxels, n) for n in names if n in linear}
-        costly = [name for name in names if name not in linear]
+        found: dict[str, Any] = {n: self._linear(voxels, n) for n in names if n in linear}
+        if MISFIT in names:
+            found[MISFIT] = self._misfit(voxels)
+        costly = [name for name in names if name not in found]
         if costly:
             parts = map_threads(
                 lambda span: self._tables(voxels.take(np.arange(span.start, span.stop)), costly),
@@ -168,7 +171,7 @@ class PaperModel(Model):
         tmax = peak_index * float(stride * self.lags[1])
         return {"cbf": flow, "cbv": volume, "mtt": transit, "tmax": tmax}
 
-    def misfit(self, voxels: Voxels, threads: int) -> np.ndarray:
+    def _misfit(self, voxels: Voxels) -> np.ndarray:
         result = np.empty(len(voxels))
         for index, curves, variance in self._levels(voxels):
             ensemble = self.ensemble(voxels.times, variance)

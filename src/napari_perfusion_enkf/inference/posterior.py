@@ -73,6 +73,15 @@ class Posterior(Quantities):
         """Reduced chi-square of the innovations: near 1 where the model holds, else higher."""
         return self._map(Block.misfit)
 
+    @property
+    def shared_error(self) -> float:
+        """The relative standard error of flow that is common to all voxels, and part of `std`.
+
+        It stands for doubt about the residue's shape and the AIF, so averaging does not reduce it.
+        The paper's model has none.
+        """
+        return self._model.shared_error
+
     def compute(self, *names: str) -> None:
         """Work out several quantities in one pass, which is quicker than one by one."""
         for name in names:

@@ -1,0 +1,90 @@
+"""Residue functions: the share of a bolus that is still in the tissue after a given time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import expit, gammaincc, ndtr
+
+Residue = Callable[[np.ndarray], np.ndarray]
+
+_AGES = np.r_[0, np.geomspace(1e-3, 40, 3000)]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A `residue` function of unit height, on any time scale, and its relative prior `weight`.
+
+    `dispersion` is the time constant, in seconds, of an exponential spread on the way from the
+    artery to the tissue. With `washout`, the residue takes that many seconds whatever the transit
+    time, and a plateau before it fills the rest.
+    """
+
+    residue: Residue
+    weight: float = 1.0
+    dispersion: float = 0.0
+    washout: float = math.inf
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ages in mean transit times, which are the residue's area, and its values there."""
+        values = self.residue(_AGES)
+        return _AGES / np.trapezoid(values, _AGES), values
+
+    def kernels(self, lags: np.ndarray, transit: np.ndarray) -> np.ndarray:
+        """(n, lags) kernels in 1/s, with unit volume and mean transit times (n,) in seconds."""
+        falling = np.minimum(transit, self.washout)[:, None]
+        residue = np.interp((lags - transit[:, None]) / falling + 1, *self._table, right=0)
+        if self.dispersion:
+            kept = math.exp(-lags[1] / self.dispersion)
+            residue = lfilter([1 - kept], [1, -kept], residue)
+        return np.where(residue > 1e-9, residue, 0) / transit[:, None]
+
+
+def _gamma(order: float) -> Residue:
+    return lambda age: gammaincc(order, order * age)
+
+
+def _weibull(power: float) -> Residue:
+    return lambda age: np.exp(-(age**power))
+
+
+def _lognormal(width: float) -> Residue:
+    return lambda age: ndtr(-np.log(age + 1e-30) / width)
+
+
+def _plateau_then_washout(plateau: float) -> Residue:
+    return lambda age: np.exp(-np.maximum(age - plateau, 0) / (1 - plateau))
+
+
+def _plateau_then_ramp(plateau: float) -> Residue:
+    return lambda age: np.clip((2 - plateau - age) / (2 - 2 * plateau), 0, 1)
+
+
+def _fermi(sharpness: float) -> Residue:
+    return lambda age: expit(sharpness * (1 - age)) / expit(sharpness)
+
+
+def _two_pools(slow_share: float, slower: float) -> Residue:
+    return lambda age: (1 - slow_share) * np.exp(-age) + slow_share * np.exp(-age / slower)
+
+
+EXPONENTIAL = Shape(_gamma(1), weight=4)
+
+# The families in use for brain tissue, from well-mixed compartments to plug flow.
+SHAPES = (
+    *(Shape(_two_pools(0.2, slower), weight=0.5) for slower in (4, 2.5)),
+    EXPONENTIAL,
+    *(Shape(_gamma(order)) for order in (1.4, 2, 3, 5, 10)),
+    *(Shape(_weibull(power)) for power in (2, 3)),
+    *(Shape(_lognormal(width)) for width in (0.8, 0.62, 0.45)),
+    *(Shape(_fermi(sharpness)) for sharpness in (5, 10)),
+    *(Shape(_plateau_then_washout(plateau)) for plateau in (0.2, 0.4, 0.6, 0.8)),
+    *(Shape(_plateau_then_ramp(plateau)) for plateau in (0, 0.5, 0.93)),
+    *(Shape(_gamma(1), washout=washout) for washout in (0.6, 0.85, 1.2, 1.8)),
+    *(Shape(_gamma(1), 0.2, dispersion) for dispersion in (1.0, 1.6, 2.5)),
+    Shape(_gamma(4), 0.2, 1.5),
+)

@@ -1,0 +1,146 @@
+"""Empirical Bayes for the adaptive model: from a sample of a scan's curves to its priors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...progress import Progress, Steps
+from ..threads import map_threads, serial_blas
+from .bank import CELLS, GRID
+from .filters import Filters, Observed, thin
+from .group_prior import GroupPrior
+from .physiology import ALLOWED, CELL_PRIOR
+from .samples import Sample, at_most
+from .shape_prior import BROAD_SHAPES, Likelihoods, ShapePrior
+
+_LEAST_DEVIATION = 0.002  # of a curve's length: the spacing of the bank's grid leaves this much
+_SHAPE_SPACING = 0.0015  # of a curve's length: how far a true shape may lie from the nearest
+_LEAST_DOUBT = 0.02
+_FAINT = 4  # length over noise below which a curve shows nothing
+_FEW = 8  # curves; fewer teach nothing
+_MANY = 200  # curves; fewer teach shapes and timing, but not volumes
+_PILOT_CURVES, _SHAPE_CURVES, _CURVES_PER_GROUP, _UNGROUPED_CURVES = 256, 1600, 400, 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """What a scan taught.
+
+    Attributes
+    ----------
+    groups
+        The whole scan's filters, then each group's if there are several.
+    rescue
+        Members and their weights, for curves that are unlike their group.
+    deviation
+        How far curves lie from the members, relative to their length.
+    doubt
+        The relative error of flow that all voxels share, for want of the true shape and AIF.
+    """
+
+    groups: list[Filters]
+    rescue: tuple[np.ndarray, np.ndarray]
+    deviation: float
+    doubt: float
+
+    @property
+    def members(self) -> np.ndarray:
+        """All that are in use, in rising order."""
+        return np.unique(np.concatenate([self.rescue[0], *(f.members for f in self.groups)]))
+
+
+class _Examined:
+    """Curves compared with every shape in some `cells`; arrays are (n,) over all samples."""
+
+    def __init__(
+        self, samples: Sequence[Sample], deviation: float, cells: np.ndarray, threads: int
+    ) -> None:
+        self._blocks = [sample.observed(deviation) for sample in samples]
+        self.likelihoods = Likelihoods.of(self._blocks, cells, threads)
+        self.group = np.concatenate([sample.group for sample in samples])
+        self.length = np.concatenate([block.length for block in self._blocks])
+        self.clarity = self.length / np.concatenate([block.noise for block in self._blocks])
+        # Curves that no member fits, such as those of moving edges, must not shape the prior.
+        self.usable = (self.clarity >= _FAINT) & (self.likelihoods.least < self.limits(1e-4))
+
+    def limits(self, chance: float) -> np.ndarray:
+        return np.concatenate([np.full(len(b), b.chi_square_limit(chance)) for b in self._blocks])
+
+
+def _pilot(samples: Sequence[Sample], threads: int) -> tuple[float, np.ndarray]:
+    """How far curves lie from any member, relative to their length, and the cells they need."""
+    deviation = _LEAST_DEVIATION
+    for _ in range(5):
+        seen = _Examined(samples, deviation, np.arange(CELLS), threads)
+        excess = (seen.likelihoods.least / seen.limits(0.5) - 1) / seen.clarity**2
+        clear = seen.clarity >= max(np.median(seen.clarity), 10)
+        more = float(np.median(excess[clear])) if clear.any() else 0
+        if more < 0.2 * deviation**2:
+            break
+        deviation = math.sqrt(deviation**2 + more)
+    return deviation, seen.likelihoods.likely_cells()
+
+
+def _rescue(scan: ShapePrior) -> tuple[np.ndarray, np.ndarray]:
+    """Members that reach every transit time and delay, however unlikely, with their weights."""
+    root = np.sqrt(0.9 * scan.cells + 0.1 * CELL_PRIOR)
+    shapes = scan.shapes * (scan.shapes > 0.1 * scan.shapes.max())
+    weights = (thin(shapes[:, None, None] * root * ALLOWED[..., None], 2000) * root).ravel()
+    members = np.flatnonzero(weights)
+    return members, weights[members] / weights.sum()
+
+
+def _too_weak(blocks: Sequence[Observed]) -> bool:
+    """Whether even all curves together could not show normal tissue, as before the bolus."""
+    return sum(np.sum((0.03 * np.median(b.bank.norms) / b.noise) ** 2) for b in blocks) < 100
+
+
+def train(
+    samples: Sequence[Sample], groups: int, voxels: int, aif_error: float, threads: int
+) -> Steps[Priors]:
+    """Learn from samples of a scan of so many `voxels`; `aif_error` is `relative_aif_noise`."""
+    curves, scan, deviation = sum(map(len, samples)), BROAD_SHAPES, _LEAST_DEVIATION
+    if curves >= _FEW:
+        with serial_blas():
+            clear = [sample.pooled() for sample in samples] if groups > 1 else samples
+            deviation, cells = _pilot(at_most(clear, _PILOT_CURVES), threads)
+        yield Progress("Learning the prior", 1, 4)
+        with serial_blas():
+            seen = _Examined(at_most(clear, _SHAPE_CURVES), deviation, cells, threads)
+        yield Progress("Learning the prior", 2, 4)
+        if seen.usable.sum() >= (_FEW if groups == 1 else 1):
+            power = float(np.sum(seen.clarity[seen.usable] ** 2))
+            tolerance = 3 + 0.5 * power * (_SHAPE_SPACING**2 + aif_error**2)
+            with serial_blas():
+                scan = ShapePrior.learn(seen.likelihoods.take(seen.usable), tolerance, threads)
+        yield Progress("Learning the prior", 3, 4)
+
+    own = at_most(samples, _UNGROUPED_CURVES if groups == 1 else groups * _CURVES_PER_GROUP)
+
+    def of_group(group: int) -> GroupPrior:
+        blocks = [part.observed(deviation) for s in own if len(part := s.of_group(group))]
+        if curves < _MANY or _too_weak(blocks):
+            return GroupPrior.of_scan(scan)
+        chosen, faint = (
+            seen.usable & (seen.group == group),
+            seen.clarity[seen.group == group] < _FAINT,
+        )
+        norms = samples[0].bank.norms.reshape(GRID[0], CELLS)
+        guess = GroupPrior.guess(
+            scan, seen.likelihoods.take(chosen), seen.length[chosen], norms, faint.sum()
+        )
+        return guess.refined(blocks, 3000 if groups == 1 else 1000)
+
+    fitted = map_threads(of_group, range(groups), threads)
+    # A filter costs a few nanoseconds per voxel, so small scans can afford many.
+    affordable = int(min(2e7 / voxels, 150_000))
+    whole = (
+        fitted[0] if groups == 1 else GroupPrior(scan.shapes, np.sum([f.joint for f in fitted], 0))
+    )
+    priors = [whole.filters(max(5000, affordable))]
+    if groups > 1:
+        priors += map_threads(lambda prior: prior.filters(max(1000, affordable)), fitted, threads)
+    doubt = math.hypot(scan.doubt, 2 * aif_error, _LEAST_DOUBT)
+    return Priors(priors, _rescue(scan), deviation, doubt)
