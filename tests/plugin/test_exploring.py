@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from qtpy.QtCore import Qt
 
+from napari_perfusion_enkf.analysis.replay import replay_maps
 from napari_perfusion_enkf.analysis.stroke import stroke_summary
 from napari_perfusion_enkf.phantom.anatomy import Label
 
@@ -132,7 +133,9 @@ def test_replay_shows_what_was_known_at_each_frame(analysed, monkeypatch):
     assert layer.extent.world[:, 1].tolist() == [analysed.world((1, 0, 0))[0]] * 2
     frames = stored(layer)[:, 0]
     assert np.isnan(frames[:5]).all()
-    assert np.allclose(frames[22], posterior.after(23).cbf.mean, atol=1e-3, equal_nan=True)
+    assert np.allclose(
+        frames[22], replay_maps(analysed.result, 1, 23)["cbf_mean"], atol=1e-3, equal_nan=True
+    )
     assert np.allclose(frames[-1], analysed.result.maps["cbf_mean"][1], atol=1e-3, equal_nan=True)
     _, std = replay.std.getData()
     assert std[0] > std[-1]

@@ -104,4 +104,4 @@ def test_an_image_from_elsewhere_becomes_a_study(user, phantom):
     flow, tissue = user.run().maps["cbf_mean"][0], phantom.tissue[1]
     known = tissue & np.isfinite(flow)
     assert np.corrcoef(flow[known], phantom.truth["cbf"][1][known])[0, 1] > 0.8
-    assert np.array_equal(user.layer("series").data[:, 0], frames)
+    assert np.array_equal(np.asarray(user.layer("series").data)[:, 0], frames)

@@ -177,7 +177,8 @@ def test_errors_are_plain_messages(user, study_file, tmp_path):
     assert "gone.csv" in main.jobs.message.text()
     assert user.roles() == ["series"]
     main.options.aif_source.clear()
-    user.run()
+    main.options.times_too.value = True
+    assert "tmax_mean" in user.run().maps
 
 
 def test_the_current_slice_comes_first_and_run_twice_is_once(user, study_file, gate):

@@ -15,7 +15,7 @@ class ViewerEvents(QObject):
     toggled = Signal(object)  # a layer that was shown or hidden
     edited = Signal(object)  # a layer that was painted on or drawn in
     moved = Signal()  # a slider
-    turned = Signal()  # the view was rolled, flipped, tiled, or switched between 2D and 3D
+    turned = Signal()  # the view was rolled, flipped, tiled, resized, or switched between 2D and 3D
     pointed = Signal(object, bool)  # a world position, and whether it was clicked
 
     def __init__(self, viewer: Any) -> None:
@@ -30,6 +30,7 @@ class ViewerEvents(QObject):
         viewer.dims.events.ndisplay.connect(self._on_turned)
         viewer.scene.camera.events.orientation.connect(self._on_turned)
         viewer.canvas.grid.events.enabled.connect(self._on_turned)
+        viewer.canvas.events.size.connect(self._on_turned)
         viewer.mouse_move_callbacks.append(self._on_hover)
         viewer.mouse_drag_callbacks.append(self._on_press)
 

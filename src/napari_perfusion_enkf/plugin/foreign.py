@@ -9,7 +9,7 @@ from napari.layers import Image
 from ..errors import InputError
 from ..io.read import SeriesInfo
 from ..series import Series
-from .study import SIDES_UNKNOWN, tag_of
+from .study import tag_of
 
 NEEDS_TIMES = "A layer has no frame times. Type the frame interval, as a positive number."
 
@@ -34,9 +34,10 @@ def layer_series(layer: Image, options: dict[str, Any]) -> Series:
         np.diag([-x, -y, z, 1.0]),  # so that it is shown just as the layer is
         modality=options["modality"],
         echo_time=options["echo_time"],
+        oriented=False,
         warnings=(
-            f"The series came from a layer: {SIDES_UNKNOWN}, and its voxels were taken to be "
-            f"{x:g} x {y:g} x {z:g} mm.",
+            "The series came from a layer: left and right are unknown, and its voxels were "
+            f"taken to be {x:g} x {y:g} x {z:g} mm.",
         ),
     )
 

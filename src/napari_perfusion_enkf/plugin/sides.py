@@ -7,6 +7,7 @@ from napari.components.overlays import TextOverlay
 from .grid import OPPOSITE, Grid
 
 EDGES = ("top_center", "bottom_center", "middle_left", "middle_right")
+ROOMY_WIDTH = 580  # pixels; on a narrower canvas a letter at the top would cover the map's name
 
 
 def mark_sides(viewer: Any, grid: Grid | None) -> None:
@@ -34,6 +35,6 @@ def _letters(viewer: Any, grid: Grid | None) -> tuple[str, ...]:
         bottom = OPPOSITE[bottom]
     if horizontal == "left":
         right = OPPOSITE[right]
-    if viewer.canvas.grid.enabled:  # a tile needs its top edge for the name
-        return "", "", OPPOSITE[right], right
-    return OPPOSITE[bottom], bottom, OPPOSITE[right], right
+    crowded = viewer.canvas.grid.enabled or viewer.canvas.size[1] < ROOMY_WIDTH
+    top_and_bottom = ("", "") if crowded else (OPPOSITE[bottom], bottom)
+    return *top_and_bottom, OPPOSITE[right], right

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from ..result import Result
 
 TAG = "perfusion"
-SIDES_UNKNOWN = "left and right are unknown"
 
 
 @dataclass(eq=False)
@@ -38,12 +37,12 @@ class Study:
     @classmethod
     def of_series(cls, name: str, series: Series, phantom: "Phantom | None" = None) -> "Study":
         interval = float(np.median(np.diff(series.times))) if len(series.times) > 1 else 1.0
-        grid = Grid(series.data.shape[1:], series.affine, interval, _oriented(series.warnings))
+        grid = Grid(series.data.shape[1:], series.affine, interval, series.oriented)
         return cls(name, grid, series, phantom)
 
     @classmethod
     def of_saved(cls, name: str, saved: "SavedResult") -> "Study":
-        grid = Grid(saved.mask.shape, saved.affine, oriented=_oriented(saved.warnings))
+        grid = Grid(saved.mask.shape, saved.affine, oriented=saved.oriented)
         return cls(name, grid, saved=saved)
 
     @property
@@ -76,7 +75,3 @@ class Tag(NamedTuple):
 
 def tag_of(layer: Any) -> Tag | None:
     return layer.metadata.get(TAG)
-
-
-def _oriented(warnings: tuple[str, ...]) -> bool:
-    return not any(SIDES_UNKNOWN in warning for warning in warnings)

@@ -11,7 +11,6 @@ from ...errors import InputError
 from ...phantom.anatomy import make_labels, with_lesions
 from ...phantom.curves import RESIDUES
 from ...phantom.simulate import make_phantom
-from ..drawn import drawn_labels
 from ..pictures import FLOW, LESIONS, ORANGE, VERMILION, labels_picture
 from ..results import show_roles
 from ..study import Study
@@ -97,13 +96,8 @@ class Designer(Panel):
     def _simulate(self) -> None:
         study, layer = self._lesions()
         try:
-            painted = (
-                drawn_labels(layer, study.grid)
-                if layer.data.any()
-                else np.zeros_like(self._healthy)
-            )
             phantom = make_phantom(
-                labels=with_lesions(self._healthy, painted),
+                labels=with_lesions(self._healthy, study.grid.stored(layer.data)),
                 noise=self.noise.value,
                 interval=self.interval.value,
                 delay=self.delay.value,

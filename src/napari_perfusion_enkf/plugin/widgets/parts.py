@@ -93,7 +93,7 @@ class Message(QLabel):
 
 
 class Table(QTableWidget):
-    """Read-only rows, as tall as needed up to `most_rows`. With `fit`, the first column gives way."""
+    """Read-only rows, `most_rows` of them in view. With `fit`, the first column gives way."""
 
     def __init__(self, most_rows: int = 8, fit: bool = True) -> None:
         super().__init__()
@@ -165,7 +165,7 @@ def native(widget: Any) -> QWidget:
 
 def form(*controls: Any) -> Container:
     """magicgui controls, each beside its label."""
-    container = Container()
+    container: Container = Container()
     container.margins = (0, 0, 0, 0)
     container.extend(controls)  # unlike the constructor, this lines the labels up
     return container

@@ -35,6 +35,7 @@ class Replay(Tool):
         super().__init__(workspace)
         self._z: int | None = None
         self._known: dict[int, dict[str, np.ndarray]] = {}  # by the number of frames used
+        self._asked = 0
         self._values = np.empty(0)
         self.start_button = button("Replay this slice", self._start)
         self.map = QComboBox()
@@ -78,6 +79,7 @@ class Replay(Tool):
     def _clear(self) -> None:
         self.jobs.reset()
         self.latest.forget()
+        self._asked = 0
         self._z, self._known, self._values = None, {}, np.empty(0)
         self.std.setData([], [])
         self.change.setData([], [])
@@ -119,7 +121,9 @@ class Replay(Tool):
         frames = self.workspace.frame + 1
         self.now.setValue(result.series.times[frames - 1])
         in_view = self._z == self.workspace.slice and ROLE in self.workspace.in_view
-        if in_view and frames not in self._known and frames >= frame_counts(result)[0]:
+        at_hand = frames in self._known or (self.latest.busy and frames == self._asked)
+        if in_view and not at_hand and frames >= frame_counts(result)[0]:
+            self._asked = frames
             self.latest.request(partial(_one_frame, result, self.workspace.slice, frames))
 
     def _on_dragged(self) -> None:
