@@ -113,6 +113,9 @@ def test_a_supplied_aif_wins_over_the_studys_own_and_is_not_scaled():
     phantom, _ = study(artery_fraction=0.5)
     own = phantom.series.aif
     assert prepared(phantom.series).aif is own
+    assert np.array_equal(
+        prepared(phantom.series, aif=0.9 * own.values).aif.values, 0.9 * own.values
+    )
     table = Curve(own.times[::2], 0.8 * own.values[::2])
     result = prepared(phantom.series, aif=table)
     assert result.aif is table

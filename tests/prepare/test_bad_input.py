@@ -22,7 +22,7 @@ from napari_perfusion_enkf import InputError, Series
         ({}, {"mask": np.full(SMALL, np.nan)}, "mask is empty"),
         ({}, {"mask": np.ones((5, 5))}, "mask must be an array of shape"),
         ({}, {"aif": np.zeros(SMALL, bool)}, "AIF region is empty"),
-        ({}, {"aif": np.ones(7)}, "AIF"),
+        ({}, {"aif": np.ones(7)}, "there are 50 times"),
     ],
 )
 def test_the_cause_is_named(change, options, words):

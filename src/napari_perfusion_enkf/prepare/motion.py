@@ -3,6 +3,7 @@
 Gauss-Newton steps match the head's strongest edges. Two things keep the bolus from passing for
 motion: each step also fits a free curve from the first frame's intensities to the frame's,
 which absorbs what tissue takes up, and edges that still disagree (vessels) lose their weight.
+SimpleITK's registration offers neither, so it only does the resampling.
 """
 
 from dataclasses import dataclass

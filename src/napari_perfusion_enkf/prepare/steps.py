@@ -78,7 +78,8 @@ def prepare(
     Parameters
     ----------
     aif
-        A curve, or (z, y, x) bool voxels to average. None takes the series' own, or finds one.
+        A curve, (t,) values at the series' times, or (z, y, x) bool voxels to average.
+        None takes the series' own, or finds one.
     mask
         (z, y, x) bool, or (y, x) for every slice. None finds the brain.
     """
@@ -87,6 +88,8 @@ def prepare(
     times = np.array([series.slice_times(z) for z in range(shape[0])])
     mask = None if mask is None else checked_voxels(mask, shape, "mask")
     aif = series.aif if aif is None else aif
+    if aif is not None and not isinstance(aif, Curve) and np.ndim(aif) == 1:
+        aif = Curve(series.times, np.asarray(aif))
     supplied = arterial.supplied_input(aif, times) if isinstance(aif, Curve) else None
     picked = None if aif is None or supplied else checked_voxels(aif, shape, "AIF region")
 
@@ -109,13 +112,11 @@ def prepare(
     surveyor = Surveyor(series, reader, brain, tissue, conversion, moved, mask, picked)
     survey = yield from surveyor.run()
     if not survey.mask.any():
-        raise (
-            _no_brain(modality)
-            if mask is None
-            else InputError(
-                "No voxel of the mask has a usable curve: each lacks a value in some frame, or "
-                "(for MR) is not above zero throughout. Check that the mask lies on the brain."
-            )
+        if mask is None:
+            raise _no_brain(modality)
+        raise InputError(
+            "No voxel of the mask has a usable curve: each lacks a value in some frame, or "
+            "(for MR) is not above zero throughout. Check that the mask lies on the brain."
         )
 
     yield Progress("Finding the arterial input")
