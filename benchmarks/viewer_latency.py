@@ -42,35 +42,43 @@ print(seconds + time.perf_counter() - start)
 """
 
 
+def clocks() -> np.ndarray:
+    """Seconds on the wall, and of processor time, which other programs disturb less."""
+    return np.array([time.perf_counter(), time.process_time()])
+
+
 def settle() -> None:
     for _ in range(5):
         time.sleep(0.01)
         QApplication.processEvents()
 
 
-def seconds_until_answered(latest: Any, act: Callable[[], object], paint: Any = None) -> float:
+def seconds_until_answered(latest: Any, act: Callable[[], object], paint: Any = None) -> np.ndarray:
     settle()
     loop, ends = QEventLoop(), []
 
     def stop() -> None:  # connected last, so it runs after the widget's own handlers
         if paint is not None:
             paint.repaint()
-        ends.append(time.perf_counter())
+        ends.append(clocks())
         loop.quit()
 
     latest.answered.connect(stop)
     latest.failed.connect(loop.quit)
-    start = time.perf_counter()
+    start = clocks()
     act()
     loop.exec()
     latest.answered.disconnect(stop)
     return ends[0] - start
 
 
-def report(what: str, seconds: Iterable[float]) -> None:
+def report(what: str, seconds: Iterable[np.ndarray]) -> None:
     """The first answer is left out: it includes filtering the slice."""
-    median, slow = 1000 * np.percentile(list(seconds)[1:], [50, 90])
-    print(f"{what:<44}{median:6.0f} ms   (90th percentile {slow:.0f} ms)")
+    wall, processor = 1000 * np.transpose(list(seconds)[1:])
+    print(
+        f"{what:<44}{np.median(wall):6.0f} ms   (90th percentile {np.percentile(wall, 90):.0f} ms, "
+        f"processor time {np.median(processor):.0f} ms)"
+    )
 
 
 def measure(viewer: napari.Viewer, model: str) -> None:
@@ -115,10 +123,10 @@ def measure(viewer: napari.Viewer, model: str) -> None:
         )
 
 
-def canvas_seconds(canvas: QOpenGLWidget) -> float:
-    start = time.perf_counter()
-    canvas.repaint()
-    return time.perf_counter() - start
+def canvas_seconds(canvas: QOpenGLWidget) -> np.ndarray:
+    start = clocks()
+    canvas.grabFramebuffer()  # a repaint may be put off; this cannot
+    return clocks() - start
 
 
 def main() -> None:

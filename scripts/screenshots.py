@@ -66,7 +66,7 @@ class Tour:
         self.wait(reader.jobs)
         reader.path.setText("scan")
         self.wait()
-        reader.grab(QRect(0, 0, reader.width(), 300)).save(str(self.folder / "open-study.png"))
+        reader.grab(QRect(0, 0, reader.width(), 240)).save(str(self.folder / "open-study.png"))
         reader.parent().destroyOnClose()
 
     def first_run(self) -> None:

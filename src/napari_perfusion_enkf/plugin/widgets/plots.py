@@ -16,7 +16,6 @@ class Plots(pg.GraphicsLayoutWidget):
     def __init__(self, least_height: int) -> None:
         super().__init__()
         self.setBackground("black")
-        self.setAntialiasing(True)
         self.setMinimumHeight(least_height)
         self.ci.setContentsMargins(2, 0, 8, 2)
         self.ci.setSpacing(0)
@@ -78,7 +77,7 @@ def line(plot: pg.PlotItem, colour: str, **options: Any) -> pg.PlotCurveItem:
 
 
 def dots(plot: pg.PlotItem, colour: str) -> pg.ScatterPlotItem:
-    points = pg.ScatterPlotItem(pen=None, brush=colour, size=4)
+    points = pg.ScatterPlotItem(pen=None, brush=colour, size=4, antialias=True)
     plot.addItem(points)
     return points
 
