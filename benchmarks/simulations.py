@@ -20,6 +20,8 @@ RESIDUES: dict[str, Shape] = {
     "lognormal": stats.lognorm(0.6, scale=np.exp(-0.18)).sf,
     "gaussian": lambda age: np.exp(-np.pi / 4 * age**2),
     "cosine": lambda age: np.cos(np.pi / 4 * np.minimum(age, 2)) ** 2,
+    "wald": stats.invgauss(0.3, scale=1 / 0.3).sf,
+    "lorentzian": lambda age: 1 / (1 + (np.pi / 4 * age) ** 2) ** 2,
     "two pools": lambda age: 0.85 * np.exp(-age / 0.8) + 0.15 * np.exp(-age * 0.15 / 0.32),
 }
 
@@ -104,10 +106,16 @@ def lesion_image(
     return Study(curves + rng.normal(0, noise, curves.shape), times, bolus(times), truth)
 
 
-def truncated_svd(study: Study) -> np.ndarray:
-    """Flow by block-circulant SVD cut at 10 %, after interpolating to even frames."""
-    step = np.diff(study.times).min()
+def resampled(study: Study) -> tuple[float, np.ndarray, np.ndarray]:
+    """The step in seconds, the AIF and the curves on even frames, which deconvolution needs."""
+    step = float(np.diff(study.times).min())
     even = np.arange(study.times[0], study.times[-1] + step / 2, step)
     aif, curves = (make_interp_spline(study.times, v, 1)(even) for v in (study.aif, study.curves))
-    inverse = np.linalg.pinv(step * circulant(np.r_[aif, 0 * aif]), 0.1)[:, : len(even)]
+    return step, aif, curves
+
+
+def truncated_svd(study: Study) -> np.ndarray:
+    """Flow by block-circulant SVD cut at 10 %."""
+    step, aif, curves = resampled(study)
+    inverse = np.linalg.pinv(step * circulant(np.r_[aif, 0 * aif]), 0.1)[:, : len(aif)]
     return 6000 * np.tensordot(inverse, curves, 1).max(0)

@@ -15,7 +15,7 @@ from .adaptive.neighbours import Features, Grouping, Surroundings
 from .adaptive.training import Sample, train
 from .forward import lag_grid
 from .model import Model
-from .noise import NoiseModel, RawNoise, relative_aif_noise
+from .noise import NoiseModel, RawNoise
 from .paper import PaperModel
 from .scan import Scan, usable_curves
 from .threads import serial_blas, thread_count
@@ -143,9 +143,7 @@ def _learn_adaptive(scan: Scan, settings: Settings) -> Steps[Model]:
 
     groups = 1 if grouping is None else len(grouping.centres)
     threads = thread_count(settings.threads)
-    priors = yield from train(
-        samples, groups, max(voxels, 1), relative_aif_noise(scan.aif), threads
-    )
+    priors = yield from train(samples, groups, max(voxels, 1), scan.aif, threads)
     return AdaptiveModel(
         settings,
         scan.aif,

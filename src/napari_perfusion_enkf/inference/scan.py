@@ -12,6 +12,7 @@ from .threads import map_threads, spans
 
 CURVES_PER_PART = 16_384
 MAX_FRAMES = 2_000
+MAX_DURATION = 600  # s
 
 Part = tuple[np.ndarray, np.ndarray]
 
@@ -42,6 +43,11 @@ class Scan:
     def __post_init__(self) -> None:
         if self.times.shape[1] > MAX_FRAMES:
             raise InputError(f"{self.times.shape[1]} frames exceed the limit of {MAX_FRAMES}.")
+        if np.ptp(self.times) > MAX_DURATION:
+            raise InputError(
+                f"The scan lasts {np.ptp(self.times):g} s, but the limit is {MAX_DURATION} s. "
+                "Check that its times are in seconds."
+            )
 
     @classmethod
     def of_arrays(

@@ -4,6 +4,7 @@ A member is a curve and three smooth deviations from it, which change its volume
 delay by a fraction of a step of the grid. Together the members cover the space without gaps.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from ...curve import Curve
 from ..forward import forward_map
-from ..projection import project, single
+from ..projection import energy, project, single
 from .shapes import SHAPES
 
 VOLUME_RATIO = 1.22
@@ -103,6 +104,8 @@ class Bank:
         deviations of volume, transit time and delay, in units of their widths.
     centres
         (m, 3) the member's own curve along its axes.
+    free_offset
+        The basis leaves out a constant, so that the baseline's error cannot enter.
     """
 
     members: np.ndarray
@@ -111,21 +114,20 @@ class Bank:
     strengths: np.ndarray
     rotations: np.ndarray
     centres: np.ndarray
+    free_offset: bool
 
     @classmethod
     def of(
         cls, responses: Responses, times: np.ndarray, members: np.ndarray, free_offset: bool
     ) -> "Bank":
-        """With `free_offset`, the basis leaves out a constant, so no baseline error can enter."""
         curves = responses.at(times, members)
         if free_offset:
             curves -= curves.mean(-1, keepdims=True)
         mean = curves[:, 0].astype(float)
         power, vectors = np.linalg.eigh(mean.T @ mean)
         rank = min(int(np.sum(power > 1e-6 * power[-1])), _MAX_RANK)
-        basis = np.zeros(
-            (-(-max(rank, 1) // 4) * 4, len(times))
-        )  # the kernel takes four rows at a time
+        padded = 4 * math.ceil(max(rank, 1) / 4)  # the kernel takes four rows at a time
+        basis = np.zeros((padded, len(times)))
         basis[:rank] = vectors[:, ::-1][:, :rank].T
         deviations = (curves.reshape(-1, len(times)) @ basis.T).reshape(len(members), 3, -1)
         mean = deviations[:, 0].copy()
@@ -137,7 +139,13 @@ class Bank:
         axes /= np.where(real, strengths, np.inf)[..., None]
         centres = (axes @ mean[..., None])[..., 0]
         return cls(
-            members, single(basis), single(axes), single(strengths), rotations, single(centres)
+            members,
+            single(basis),
+            single(axes),
+            single(strengths),
+            rotations,
+            single(centres),
+            free_offset,
         )
 
     @cached_property
@@ -152,3 +160,10 @@ class Bank:
     def coefficients(self, curves: np.ndarray) -> np.ndarray:
         """(rank, n) coordinates of curves (t, n)."""
         return project(self.basis, curves)
+
+    def leftover(self, curves: np.ndarray) -> tuple[np.ndarray, int]:
+        """(n,) sums of squares that no member can explain, and their degrees of freedom."""
+        frames = len(curves)
+        constant = np.full((int(self.free_offset), frames), frames**-0.5, np.float32)
+        explained = energy(project(np.vstack([self.basis, constant]), curves))
+        return np.maximum(energy(curves) - explained, 0), frames - self.rank - len(constant)

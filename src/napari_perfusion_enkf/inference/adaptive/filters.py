@@ -64,6 +64,7 @@ class Observed:
     ) -> "Observed":
         """No member is exact, so `deviation` times a curve's length counts as further noise."""
         coefficients = bank.coefficients(single(curves))
+        variance = np.maximum(variance, (2e-5 * bank.norms.max()) ** 2)  # or float32 overflows
         return cls(
             bank, coefficients, single(np.sqrt(variance + deviation**2 * energy(coefficients)))
         )

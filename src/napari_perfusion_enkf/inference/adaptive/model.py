@@ -9,7 +9,6 @@ import numpy as np
 
 from ..memo import Memo
 from ..model import MISFIT, Members, Model, Voxels
-from ..projection import energy, project, single
 from ..threads import map_threads, spans
 from .bank import VOLUME_RATIO, Bank, Responses
 from .filters import Filters, Observed, run
@@ -64,11 +63,11 @@ class AdaptiveModel(Model):
 
     def answers(self, voxels: Voxels, names: Sequence[str], threads: int) -> dict[str, Any]:
         names = [name for name in names if name != MISFIT]
-        observed, outside = self._observe(voxels)
+        observed = self._observe(voxels)
         fit = self._fit(observed, voxels, names, threads)
-        found: dict[str, Any] = {
-            MISFIT: (fit.chi_square + outside) / max(len(voxels.times) - self._free_offset, 1)
-        }
+        leftover, freedom = observed.bank.leftover(voxels.curves)
+        chi_square = fit.chi_square + leftover / observed.noise**2
+        found: dict[str, Any] = {MISFIT: chi_square / max(freedom + observed.bank.rank, 1)}
         for name, (weights, means, variances) in zip(names, fit.mixtures, strict=True):
             positive = name in POSITIVE
             found[name] = Mixture(
@@ -77,39 +76,28 @@ class AdaptiveModel(Model):
         return found
 
     def members(self, voxel: Voxels, count: int) -> Members:
-        fit = self._fit(self._observe(voxel)[0], voxel, (), threads=1)
+        fit = self._fit(self._observe(voxel), voxel, (), threads=1)
         group, bank = int(fit.group[0]), fit.observed.bank
         scale = float(fit.observed.length[0]) if group == _RESCUE else 1.0
         members = self._reader.draw(
             self._filters(group, bank), fit.observed, scale, voxel.times, self.step, count
         )
-        if not self._free_offset:
+        if not bank.free_offset:
             return members
         offsets = (voxel.curves.T - members.fits).mean(1, keepdims=True)
         return replace(members, fits=members.fits + offsets)
 
     @property
-    def _free_offset(self) -> bool:
-        return self.baseline_frames > 0
-
-    @property
     def _reader(self) -> Reader:
         return Reader(self.settings, self.responses, self.priors.doubt)
 
-    def _observe(self, voxels: Voxels) -> tuple[Observed, np.ndarray]:
-        """The curves in the bank's basis, and the chi-square (n,) of what lies outside it."""
-        times = voxels.times
+    def _observe(self, voxels: Voxels) -> Observed:
+        times, free_offset = voxels.times, self.baseline_frames > 0
         bank = self._banks.get(
             times.tobytes(),
-            lambda: Bank.of(self.responses, times, self.priors.members, self._free_offset),
+            lambda: Bank.of(self.responses, times, self.priors.members, free_offset),
         )
-        observed = Observed.of(bank, voxels.curves, voxels.variance, self.priors.deviation)
-        outside = energy(voxels.curves) - energy(observed.coefficients)
-        if self._free_offset:
-            outside -= energy(
-                project(single(np.full((1, len(times)), len(times) ** -0.5)), voxels.curves)
-            )
-        return observed, np.maximum(outside, 0) / observed.noise**2
+        return Observed.of(bank, voxels.curves, voxels.variance, self.priors.deviation)
 
     def _filters(self, group: int, bank: Bank) -> Filters:
         if group != _RESCUE:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from ..projection import single
 from .bank import Bank
 from .filters import Observed
 
@@ -40,7 +41,10 @@ class Sample:
         """Means of batches of each group's curves, clear enough to show the residue's shape."""
         parts = [self.of_group(group)._batch_means() for group in np.unique(self.group)]
         curves, variance, group = (np.hstack(column) for column in zip(*parts, strict=True))
-        return replace(self, curves=curves, variance=variance, group=group)
+        # Noise that neighbours share does not average out as fast; the leftover shows by how much.
+        leftover, freedom = self.bank.leftover(single(curves))
+        excess = np.median(leftover / variance) / freedom if freedom >= 8 else 1
+        return replace(self, curves=curves, variance=variance * max(excess, 1), group=group)
 
     def _batch_means(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         observed = self.observed(0)

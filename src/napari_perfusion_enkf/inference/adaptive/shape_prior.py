@@ -14,7 +14,7 @@ from ..threads import map_threads, spans
 from .bank import CELLS, GRID, TRANSITS
 from .filters import Filters, Observed, run
 from .physiology import ALLOWED, CELL_PRIOR, SHAPE_PRIOR
-from .shapes import SHAPES
+from .shapes import EXPONENTIAL, SHAPES
 from .smoothed_em import fit_weights
 
 _PULL = 1.5 * CELL_PRIOR  # the broad prior counts as this many curves
@@ -38,6 +38,7 @@ class Likelihoods:
         members = (CELLS * np.arange(len(SHAPES))[:, None] + cells).ravel()
         slots = np.flatnonzero(ALLOWED.ravel()[members // GRID[2]])
         members = members[slots]
+        in_vessels = TRANSITS[cells // GRID[2]] < 1
         pieces = [block.take(span) for block in blocks for span in spans(len(block), 128)]
         ends = np.cumsum([len(piece) for piece in pieces])
         values = np.empty((len(SHAPES) * len(cells), ends[-1]), np.float32)
@@ -46,7 +47,11 @@ class Likelihoods:
             piece = pieces[index]
             filters = Filters(members, 1 / piece.bank.norms[members], np.ones(len(members)))
             outcome = run(filters, piece, scale=piece.length, slots=slots, rows=len(values))
-            values[:, ends[index] - len(piece) : ends[index]] = outcome.relative_joint()
+            joint = outcome.relative_joint().reshape(len(SHAPES), len(cells), -1)
+            joint[:, in_vessels] = joint[:, in_vessels].mean(
+                0
+            )  # these say nothing of tissue's shape
+            values[:, ends[index] - len(piece) : ends[index]] = joint.reshape(len(values), -1)
             return outcome.least
 
         least = np.concatenate(map_threads(fill, range(len(pieces)), threads))
@@ -99,14 +104,29 @@ class ShapePrior:
         chances = SHAPE_PRIOR * np.exp((scores - scores.max()) / tolerance)
         chances /= chances.sum()
 
-        shapes, cells = chances, np.tensordot(chances, alone, 1)
-        for _ in range(6):
-            evidence = single(cells.ravel()[used]) @ values
-            shapes = shape_weights(evidence, tolerance * chances, 0.9 * shapes + 0.1 * SHAPE_PRIOR)
-            cells, score = fit(np.tensordot(shapes, values, 1), cells, 4)
+        def mix(start: tuple[np.ndarray, np.ndarray]) -> tuple[float, np.ndarray, np.ndarray]:
+            shapes, cells = start
+            for _ in range(6):
+                evidence = single(cells.ravel()[used]) @ values
+                shapes = shape_weights(
+                    evidence, tolerance * chances, 0.9 * shapes + 0.1 * SHAPE_PRIOR
+                )
+                cells, score = fit(np.tensordot(shapes, values, 1), cells, 4)
+            return score, shapes, cells
 
-        behind = np.minimum(scores - score + _MIXTURE_FREEDOM, 0)
-        rivals = SHAPE_PRIOR / np.median(SHAPE_PRIOR) * np.exp(behind / tolerance)
+        # A few odd curves can spoil the true shape's score, so the usual shape gets a start too.
+        usual = SHAPES.index(EXPONENTIAL)
+        starts = (
+            (chances, np.tensordot(chances, alone, 1)),
+            (np.eye(len(SHAPES))[usual], alone[usual]),
+        )
+        likeliest, other = map_threads(mix, starts, threads)
+        score, shapes, cells = other if other[0] > likeliest[0] + tolerance else likeliest
+
+        # Where no one shape comes near the mixture, their ranking means that much less.
+        shortfall = max(score - scores.max() - _MIXTURE_FREEDOM - tolerance, 0)
+        behind = np.minimum(scores - score + _MIXTURE_FREEDOM + shortfall, 0)
+        rivals = SHAPE_PRIOR / np.median(SHAPE_PRIOR) * np.exp(behind / (tolerance + shortfall / 5))
         shifts = (alone.sum(2) - cells.sum(1)) @ np.log(TRANSITS)
         return cls(shapes, cells, float(np.sqrt(rivals @ shifts**2 / (rivals.sum() + 1))))
 

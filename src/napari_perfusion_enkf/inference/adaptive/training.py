@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...curve import Curve
 from ...progress import Progress, Steps
+from ..noise import relative_aif_noise
 from ..threads import map_threads, serial_blas
 from .bank import CELLS, GRID
 from .filters import Filters, Observed, thin
@@ -62,8 +64,10 @@ class _Examined:
         self.group = np.concatenate([sample.group for sample in samples])
         self.length = np.concatenate([block.length for block in self._blocks])
         self.clarity = self.length / np.concatenate([block.noise for block in self._blocks])
-        # Curves that no member fits, such as those of moving edges, must not shape the prior.
-        self.usable = (self.clarity >= _FAINT) & (self.likelihoods.least < self.limits(1e-4))
+        # Vessels, and curves that no member fits, such as moving edges, must not shape the prior.
+        clear = self.clarity >= _FAINT
+        vessel = self.length > 3 * np.percentile(self.length[clear] if clear.any() else 0, 75)
+        self.usable = clear & ~vessel & (self.likelihoods.least < self.limits(1e-4))
 
     def limits(self, chance: float) -> np.ndarray:
         return np.concatenate([np.full(len(b), b.chi_square_limit(chance)) for b in self._blocks])
@@ -74,12 +78,11 @@ def _pilot(samples: Sequence[Sample], threads: int) -> tuple[float, np.ndarray]:
     deviation = _LEAST_DEVIATION
     for _ in range(5):
         seen = _Examined(samples, deviation, np.arange(CELLS), threads)
-        excess = (seen.likelihoods.least / seen.limits(0.5) - 1) / seen.clarity**2
         clear = seen.clarity >= max(np.median(seen.clarity), 10)
-        more = float(np.median(excess[clear])) if clear.any() else 0
-        if more < 0.2 * deviation**2:
+        excess = (seen.likelihoods.least / seen.limits(0.5) - 1)[clear]
+        if not clear.any() or np.median(excess) < 0.1:
             break
-        deviation = math.sqrt(deviation**2 + more)
+        deviation = math.sqrt(deviation**2 + max(np.median(excess / seen.clarity[clear] ** 2), 0))
     return deviation, seen.likelihoods.likely_cells()
 
 
@@ -92,17 +95,26 @@ def _rescue(scan: ShapePrior) -> tuple[np.ndarray, np.ndarray]:
     return members, weights[members] / weights.sum()
 
 
+def _has_passed(aif: Curve) -> bool:
+    """Whether the bolus is past its peak. Until then, flow and delay cannot be told apart."""
+    peak = aif.values.argmax()
+    return bool(
+        aif.values[peak:].min() < 0.5 * aif.values[peak] or aif.times[-1] > aif.times[peak] + 8
+    )
+
+
 def _too_weak(blocks: Sequence[Observed]) -> bool:
     """Whether even all curves together could not show normal tissue, as before the bolus."""
     return sum(np.sum((0.03 * np.median(b.bank.norms) / b.noise) ** 2) for b in blocks) < 100
 
 
 def train(
-    samples: Sequence[Sample], groups: int, voxels: int, aif_error: float, threads: int
+    samples: Sequence[Sample], groups: int, voxels: int, aif: Curve, threads: int
 ) -> Steps[Priors]:
-    """Learn from samples of a scan of so many `voxels`; `aif_error` is `relative_aif_noise`."""
+    """Learn from samples of a scan of so many `voxels`."""
     curves, scan, deviation = sum(map(len, samples)), BROAD_SHAPES, _LEAST_DEVIATION
-    if curves >= _FEW:
+    aif_error, learns = relative_aif_noise(aif), curves >= _FEW and _has_passed(aif)
+    if learns:
         with serial_blas():
             clear = [sample.pooled() for sample in samples] if groups > 1 else samples
             deviation, cells = _pilot(at_most(clear, _PILOT_CURVES), threads)
@@ -121,7 +133,7 @@ def train(
 
     def of_group(group: int) -> GroupPrior:
         blocks = [part.observed(deviation) for s in own if len(part := s.of_group(group))]
-        if curves < _MANY or _too_weak(blocks):
+        if not learns or curves < _MANY or _too_weak(blocks):
             return GroupPrior.of_scan(scan)
         chosen, faint = (
             seen.usable & (seen.group == group),
