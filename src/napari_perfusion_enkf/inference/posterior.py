@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..progress import finish
 from .learn import learn
 from .model import Block, Model
-from .quantity import CurvePosterior, Quantities, Quantity
+from .quantity import CurvePosterior, Quantities, Question
 from .scan import Scan
 from .threads import map_threads, thread_count
 
@@ -151,8 +151,8 @@ class Posterior(Quantities):
         voxel = self._model.mean_voxel(curve / count, times / count, variance / count**2)
         return CurvePosterior(self._model, voxel, members)
 
-    def _quantity(self, name: str) -> Quantity:
-        return Quantity(name, lambda ask: self._map(lambda block: ask(block.marginal(name))))
+    def _answer(self, name: str, question: Question) -> np.ndarray:
+        return self._map(lambda block: question(block.marginal(name)))
 
     @cached_property
     def _part_size(self) -> int:

@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -20,17 +21,25 @@ Question = Callable[[Marginal], np.ndarray]
 class Quantity:
     """The posterior of one quantity. Answers are maps, or numbers for a single curve."""
 
-    def __init__(self, name: str, answer: Callable[[Question], Any]) -> None:
+    def __init__(
+        self, name: str, answer: Callable[[str, Question], Any], kept: dict[str, Any]
+    ) -> None:
         self.unit = UNITS[name]
-        self._answer = answer
+        self._answer = partial(answer, name)
+        self._kept = kept
 
-    @cached_property
+    def _moment(self, which: str) -> Any:
+        if which not in self._kept:
+            self._kept[which] = self._answer(attrgetter(which))
+        return self._kept[which]
+
+    @property
     def mean(self) -> Any:
-        return self._answer(lambda marginal: marginal.mean)
+        return self._moment("mean")
 
-    @cached_property
+    @property
     def std(self) -> Any:
-        return self._answer(lambda marginal: marginal.std)
+        return self._moment("std")
 
     def quantile(self, q: float) -> Any:
         """The value that the quantity stays below with probability `q`."""
@@ -63,10 +72,11 @@ class Quantities(ABC):
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._known: dict[str, Quantity] = {}
+        # Not the Quantity objects: they point back here, and a cycle would hold on to the curves.
+        self._moments: dict[str, dict[str, Any]] = {}
 
     @abstractmethod
-    def _quantity(self, name: str) -> Quantity: ...
+    def _answer(self, name: str, question: Question) -> Any: ...
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -82,7 +92,7 @@ class Quantities(ABC):
 
     def __getitem__(self, name: str) -> Quantity:
         self._check_name(name)
-        return self._known.setdefault(name, self._quantity(name))
+        return Quantity(name, self._answer, self._moments.setdefault(name, {}))
 
     @property
     def cbf(self) -> Quantity:
@@ -152,6 +162,5 @@ class CurvePosterior(Quantities):
         """Reduced chi-square of the innovations."""
         return float(self._block.misfit()[0])
 
-    def _quantity(self, name: str) -> Quantity:
-        block = self._block
-        return Quantity(name, lambda ask: float(ask(block.marginal(name))[0]))
+    def _answer(self, name: str, question: Question) -> float:
+        return float(question(self._block.marginal(name))[0])
