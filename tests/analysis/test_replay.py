@@ -21,10 +21,21 @@ def test_uncertainty_falls_as_the_bolus_passes():
     assert curve.change[0] > curve.change[1] > curve.change[2] == 0
 
 
-def test_the_scan_could_have_stopped_after_the_bolus_and_not_before():
-    result = stroke_result()
-    assert uncertainty_curve(result, 1, frames=[16, 45]).enough == 44
-    assert uncertainty_curve(result, 1, frames=[16]).enough is None
+@pytest.mark.parametrize(
+    ("means", "stds", "enough"),
+    [
+        ([0, 31, 31, 30], [9, 4.2, 4.1, 4], 19),
+        ([30, 30, 30, 30], [4, 5, 4, 4], 29),
+        ([30, 30, 33, 30], [4, 4, 4, 4], None),
+    ],
+)
+def test_the_scan_could_have_stopped_once_flow_stays_settled(monkeypatch, means, stds, enough):
+    def scripted(_result, _z, frames):
+        step = [10, 20, 30, 50].index(frames)
+        return {"cbf_mean": np.full(3, means[step]), "cbf_std": np.full(3, stds[step])}
+
+    monkeypatch.setattr(replay, "replay_maps", scripted)
+    assert uncertainty_curve(quick_result(), 1, frames=[10, 20, 30]).enough == enough
 
 
 def test_replay_ends_at_the_maps_of_the_run():

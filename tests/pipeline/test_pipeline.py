@@ -1,3 +1,4 @@
+import gc
 import math
 import tempfile
 import threading
@@ -9,6 +10,7 @@ from small_studies import QUICK, assert_same_maps, quick_result, small_phantom, 
 from threadpoolctl import threadpool_info
 
 from napari_perfusion_enkf import InputError, Settings, analyse, infer, pipeline, volumes
+from napari_perfusion_enkf.inference.posterior import Posterior
 from napari_perfusion_enkf.pipeline import SliceDone, Started, analysis_steps
 from napari_perfusion_enkf.progress import Progress
 
@@ -142,6 +144,22 @@ def test_large_maps_go_to_disk_and_are_the_same(monkeypatch):
     maps = run().maps
     assert isinstance(maps["cbf_mean"], np.memmap)
     assert_same_maps(maps, expected)
+
+
+def test_a_finished_slice_frees_its_memory_at_once():
+    """Slices that wait for the cycle collector make memory grow with the study."""
+
+    def posteriors():
+        return sum(type(each) is Posterior for each in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = posteriors()
+        run(quantities=["tmax"], slices=[0, 1])
+        assert posteriors() == before
+    finally:
+        gc.enable()
 
 
 def test_no_room_for_large_maps_is_a_message(monkeypatch, tmp_path):
