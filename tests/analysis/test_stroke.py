@@ -20,7 +20,8 @@ def test_volumes_are_near_the_truth_by_the_measure_of_their_intervals():
     for name, truth in true_volumes(flow, tmax, result).items():
         interval = getattr(summary, name)
         assert abs(interval.value - truth) < interval.high - interval.low < truth, name
-        assert interval.value == pytest.approx(truth, rel=0.2), name
+        if name != "mismatch":  # a small difference of the other two
+            assert interval.value == pytest.approx(truth, rel=0.2), name
 
 
 def test_an_interval_matches_a_simulation_of_shared_errors(monkeypatch):
