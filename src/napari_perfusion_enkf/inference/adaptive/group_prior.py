@@ -7,10 +7,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from ..projection import single
-from .bank import CELLS, GRID, VOLUME_RATIO
+from .bank import CELLS, DELAY_STEPS, DELAYS, GRID, TRANSIT_STEPS, TRANSITS, VOLUME_RATIO
 from .filters import Filters, Observed, run, thin
-from .physiology import ALLOWED, CELL_PRIOR, VOLUME_PRIOR, VOLUMES
+from .physiology import ALLOWED, CELL_PRIOR, IN_VESSELS, VOLUME_PRIOR, VOLUMES
 from .shape_prior import Likelihoods, ShapePrior, shape_weights
+from .shapes import CENTROID
 from .smoothed_em import Smoother, fit_weights
 
 _BROAD = CELL_PRIOR[..., None] * VOLUME_PRIOR
@@ -66,16 +67,34 @@ class GroupPrior:
         joint = Smoother(counts, _BROAD, len(lengths))(counts) + _ELSEWHERE * elsewhere
         return cls(shapes, joint / joint.sum())
 
+    def widened(self, size: float, timing: float) -> "GroupPrior":
+        """With the spread that pooling hid: relative `size`, and `timing` in seconds.
+
+        Delay and transit time each get half of the variance in timing.
+        """
+        joint = self.joint
+        for places, steps, width in (
+            (CENTROID * TRANSITS, TRANSIT_STEPS, timing / 2**0.5),
+            (DELAYS, DELAY_STEPS, timing / 2**0.5),
+            (np.log(VOLUMES), 1, size),
+        ):
+            distance = np.abs(places[:, None] - places) / max(width, 1e-6)
+            shares = steps * np.exp(-0.5 * np.minimum(distance, 10) ** 2)
+            joint = np.tensordot(joint, shares / shares.sum(1, keepdims=True), (0, 0))
+        return replace(self, joint=joint)
+
     def refined(self, blocks: Sequence[Observed], candidates: int) -> "GroupPrior":
         """Fitted to the voxels' own curves, at so many `candidates` of the joint grid."""
+        # Noise would pass for a vessel now and then, with a huge flow; vessels get rescued instead.
         # The square root spreads the candidates into the guess's tails.
-        tried = thin(np.sqrt(self.joint * (self.joint > 1e-7)), candidates) > 0
+        joint = self.joint * ~IN_VESSELS[:, None, None]
+        tried = thin(np.sqrt(joint * (joint > 1e-7)), candidates) > 0
         filters, slots = _product(thin(self.shapes * (self.shapes > 0.02), 5), 1.0 * tried)
         outcomes = (run(filters, block, slots=slots, rows=tried.sum()) for block in blocks)
         likelihood = np.hstack([outcome.relative_joint() for outcome in outcomes])
 
         box = tuple(slice(max(index.min() - 1, 0), index.max() + 2) for index in np.nonzero(tried))
-        joint, start = self.joint.copy(), self.joint[box]
+        start = joint[box].copy()
         places = np.flatnonzero(tried[box])
         joint[box], _ = fit_weights(likelihood, places, start, _BROAD[box], 3 * start, steps=14)
         return replace(self, joint=joint + _BROAD / likelihood.shape[1])

@@ -10,11 +10,10 @@ from ..forward import volume_scale
 from ..model import Members
 from .bank import GRID, Bank, Responses, deviation_widths, member_parameters
 from .filters import Filters, Observed, Readout, run
-from .shapes import SHAPES
+from .shapes import CENTROID, SHAPES
 
 POSITIVE = ("cbf", "cbv", "mtt")
 IN_PROPORTION_TO_VOLUME = ("cbf", "cbv")
-_CENTROID = 0.7  # a kernel's centre of mass, in transit times: 0.5 for plug flow, 1 if well mixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +41,9 @@ class Reader:
             "tmax": (
                 delay + self._peaks(filters.members),
                 (0, 0, 1),
-                _CENTROID * transit * self.doubt,
+                CENTROID * transit * self.doubt,
             ),
-            "delay": (delay, (0, 0, 1), _CENTROID * transit * self.doubt),
+            "delay": (delay, (0, 0, 1), CENTROID * transit * self.doubt),
         }[name]
         unit = value if name in POSITIVE else np.ones_like(value)
         changes = unit[:, None] * deviation_widths(filters.members) * slopes
@@ -89,7 +88,7 @@ class Reader:
         shape, transit, delay = member_parameters(drawn.members)
         volume = volume[:, 0] * np.maximum(1 + more_volume, 0.1)
         hidden = self.doubt * rng.normal(size=count)
-        delay = delay + more_delay - _CENTROID * transit * hidden
+        delay = delay + more_delay - CENTROID * transit * hidden
         transit = transit * np.exp(more_transit + hidden)
         ages = np.arange(0, min(times[-1] - times[0], 60) + 2 * step, step)
         lags = np.r_[-step * np.arange(math.ceil(max(-delay.min(), 0) / step) + 1, 0, -1), ages]

@@ -39,43 +39,47 @@ class Sample:
 
     def pooled(self) -> "Sample":
         """Means of batches of each group's curves, clear enough to show the residue's shape."""
-        parts = [self.of_group(group)._batch_means() for group in np.unique(self.group)]
+        parts = [self.of_group(group)._tissue()._batch_means() for group in np.unique(self.group)]
         curves, variance, group = (np.hstack(column) for column in zip(*parts, strict=True))
         # Noise that neighbours share does not average out as fast; the leftover shows by how much.
         leftover, freedom = self.bank.leftover(single(curves))
         excess = np.median(leftover / variance) / freedom if freedom >= 8 else 1
         return replace(self, curves=curves, variance=variance * max(excess, 1), group=group)
 
-    def _batch_means(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _tissue(self) -> "Sample":
+        """One group's curves without its vessels."""
         observed = self.observed(0)
-        tissue = self.take(
-            np.flatnonzero(observed.length < 3 * np.median(observed.length) + 4 * observed.noise)
-        )
-        signal = np.sum((self.bank.basis @ tissue.curves.mean(1, dtype=float)) ** 2) + 1e-30
-        wanted = _CLEAR**2 * tissue.variance.mean(dtype=float) / signal
-        count = (
-            len(tissue)
-            if tissue._timing_differs()
-            else int(np.clip(len(tissue) / wanted, 1, len(tissue)))
-        )
-        batch = len(tissue) // count
+        limit = 3 * np.median(observed.length) + 4 * observed.noise
+        return self.take(np.flatnonzero(observed.length < limit))
+
+    def _batch_means(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        signal = np.sum((self.bank.basis @ self.curves.mean(1, dtype=float)) ** 2) + 1e-30
+        wanted = _CLEAR**2 * self.variance.mean(dtype=float) / signal
+        count = int(np.clip(len(self) / wanted, 1, len(self)))
+        scatter, error = self._scatter()
+        if scatter[1] - 3 * error[1] > _LIKE_TIMING**2:  # their mean would look dispersed
+            count = len(self)
+        batch = len(self) // count
         return (
-            tissue.curves[:, : count * batch].reshape(-1, count, batch).mean(2),
-            tissue.variance[: count * batch].reshape(count, batch).mean(1) / batch,
-            tissue.group[:count],
+            self.curves[:, : count * batch].reshape(-1, count, batch).mean(2),
+            self.variance[: count * batch].reshape(count, batch).mean(1) / batch,
+            self.group[:count],
         )
 
-    def _timing_differs(self) -> bool:
-        """Whether the curves are so spread in time that their mean would look dispersed."""
-        if len(self.times) < 8:
-            return False
+    def _scatter(self) -> tuple[np.ndarray, np.ndarray]:
+        """Variances of relative size and of timing (s^2) beyond noise, and their standard errors."""
         mean = self.curves.mean(1, dtype=float)
         slope = gaussian_filter1d(np.gradient(mean, self.times), 1.5)
-        others = np.c_[mean, np.ones(len(mean))]
-        slope -= others @ np.linalg.lstsq(others, slope)[0]
-        length = float(np.linalg.norm(slope)) + 1e-30
-        by_chance = self.variance.mean() * (1 + 3 * (2 / len(self)) ** 0.5)
-        return bool(np.var(slope / length @ self.curves) - by_chance > (_LIKE_TIMING * length) ** 2)
+        rows = np.linalg.pinv(np.c_[mean, slope, np.full(len(mean), np.abs(mean).max())])[:2]
+        from_noise = self.variance.mean(dtype=float) * np.sum(rows**2, axis=1)
+        return np.var(rows @ self.curves, axis=1) - from_noise, from_noise * (2 / len(self)) ** 0.5
+
+
+def spread_within_groups(samples: Sequence[Sample]) -> np.ndarray:
+    """How much a typical group's curves differ in relative size and in timing (s)."""
+    groups = [s.of_group(group)._tissue() for s in samples for group in np.unique(s.group)]
+    scatter = [group._scatter()[0] for group in groups if len(group) >= 20]
+    return np.sqrt(np.maximum(np.median(scatter or [[0, 0]], axis=0), 0))
 
 
 def at_most(samples: Sequence[Sample], total: int) -> list[Sample]:

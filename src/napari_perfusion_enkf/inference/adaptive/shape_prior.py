@@ -13,7 +13,7 @@ from ..projection import single
 from ..threads import map_threads, spans
 from .bank import CELLS, GRID, TRANSITS
 from .filters import Filters, Observed, run
-from .physiology import ALLOWED, CELL_PRIOR, SHAPE_PRIOR
+from .physiology import ALLOWED, CELL_PRIOR, IN_VESSELS, SHAPE_PRIOR
 from .shapes import EXPONENTIAL, SHAPES
 from .smoothed_em import fit_weights
 
@@ -38,7 +38,7 @@ class Likelihoods:
         members = (CELLS * np.arange(len(SHAPES))[:, None] + cells).ravel()
         slots = np.flatnonzero(ALLOWED.ravel()[members // GRID[2]])
         members = members[slots]
-        in_vessels = TRANSITS[cells // GRID[2]] < 1
+        in_vessels = IN_VESSELS[cells // GRID[2]]
         pieces = [block.take(span) for block in blocks for span in spans(len(block), 128)]
         ends = np.cumsum([len(piece) for piece in pieces])
         values = np.empty((len(SHAPES) * len(cells), ends[-1]), np.float32)

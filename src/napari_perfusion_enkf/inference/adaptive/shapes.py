@@ -11,6 +11,7 @@ from scipy.special import expit, gammaincc, ndtr
 
 Residue = Callable[[np.ndarray], np.ndarray]
 
+CENTROID = 0.7  # a kernel's centre of mass, in transit times: 0.5 for plug flow, 1 if well mixed
 _AGES = np.r_[0, np.geomspace(1e-3, 40, 3000)]
 
 

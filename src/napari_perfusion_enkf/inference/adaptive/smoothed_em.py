@@ -9,7 +9,6 @@ import numpy as np
 
 from ..projection import single
 
-_OVERSTEP = 1.5  # EM creeps where curves are noisy; steps up to twice its own are stable
 _STEPS_PER_WIDTH = 4
 
 
@@ -62,7 +61,8 @@ def fit_weights(
         current = weights.ravel()[places]
         gain = likelihood @ (1 / _evidence(current, likelihood)) / curves
         counts = np.zeros(weights.size)
-        counts[places] = current * gain.astype(float) ** _OVERSTEP
+        # EM creeps where curves are noisy, so small steps are lengthened by half.
+        counts[places] = current * gain * np.sqrt(np.minimum(gain, 2))
         weights = smooth(counts.reshape(weights.shape)) * (curves / (counts.sum() + 1e-300)) + pull
         weights /= weights.sum()
     return weights, math.fsum(np.log(_evidence(weights.ravel()[places], likelihood)))

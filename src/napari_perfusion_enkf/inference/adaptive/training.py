@@ -14,14 +14,14 @@ from .bank import CELLS, GRID
 from .filters import Filters, Observed, thin
 from .group_prior import GroupPrior
 from .physiology import ALLOWED, CELL_PRIOR
-from .samples import Sample, at_most
+from .samples import Sample, at_most, spread_within_groups
 from .shape_prior import BROAD_SHAPES, Likelihoods, ShapePrior
 
 _LEAST_DEVIATION = 0.002  # of a curve's length: the spacing of the bank's grid leaves this much
 _SHAPE_SPACING = 0.0015  # of a curve's length: how far a true shape may lie from the nearest
 _LEAST_DOUBT = 0.02
 _FAINT = 4  # length over noise below which a curve shows nothing
-_FEW = 8  # curves; fewer teach nothing
+_FEW = 8  # curves or frames; fewer teach nothing
 _MANY = 200  # curves; fewer teach shapes and timing, but not volumes
 _PILOT_CURVES, _SHAPE_CURVES, _CURVES_PER_GROUP, _UNGROUPED_CURVES = 256, 1600, 400, 5000
 
@@ -113,10 +113,14 @@ def train(
 ) -> Steps[Priors]:
     """Learn from samples of a scan of so many `voxels`."""
     curves, scan, deviation = sum(map(len, samples)), BROAD_SHAPES, _LEAST_DEVIATION
-    aif_error, learns = relative_aif_noise(aif), curves >= _FEW and _has_passed(aif)
+    aif_error, learns = (
+        relative_aif_noise(aif),
+        curves >= _FEW and len(samples[0].times) >= _FEW and _has_passed(aif),
+    )
     if learns:
         with serial_blas():
             clear = [sample.pooled() for sample in samples] if groups > 1 else samples
+            spread = spread_within_groups(samples) if groups > 1 else np.zeros(2)
             deviation, cells = _pilot(at_most(clear, _PILOT_CURVES), threads)
         yield Progress("Learning the prior", 1, 4)
         with serial_blas():
@@ -143,7 +147,7 @@ def train(
         guess = GroupPrior.guess(
             scan, seen.likelihoods.take(chosen), seen.length[chosen], norms, faint.sum()
         )
-        return guess.refined(blocks, 3000 if groups == 1 else 1000)
+        return guess.widened(*spread).refined(blocks, 3000 if groups == 1 else 1000)
 
     fitted = map_threads(of_group, range(groups), threads)
     # A filter costs a few nanoseconds per voxel, so small scans can afford many.
