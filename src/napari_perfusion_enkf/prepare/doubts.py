@@ -21,6 +21,11 @@ _LONG_INTERVAL = 4.5  # s
 _VOLUMES, _RELATIVE_VOLUMES = (0.7, 12.0), (0.3, 60.0)
 _LEADS = (-0.5, 15.0)  # s by which an artery's peak can precede tissue's
 
+BLURRED_MR_AIF = (
+    "Motion has mixed the artery's signal with tissue's, which flattens the AIF. Flow can be "
+    "several times too high: compare regions with each other, not with the flow ranges."
+)
+
 
 def about_bolus(tissue: Tissue, conversion: Conversion) -> list[str]:
     """Whether the scan holds the whole bolus, and a baseline before it."""

@@ -123,6 +123,8 @@ def prepare(
     source = supplied or arterial.measured_input(
         survey, tissue, series.spacing, picked is not None, moved
     )
+    if moved and series.modality == "MR" and not supplied:
+        source = replace(source, warnings=(*source.warnings, doubts.BLURRED_MR_AIF))
     if conversion.arrival and settings.baseline_frames is None and tissue.has_bolus:
         conversion = _before_the_artery(conversion, source.curve, times)
     if not supplied:

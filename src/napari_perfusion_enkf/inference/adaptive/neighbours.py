@@ -22,7 +22,7 @@ _HALF_WIDTHS = (1, 2, 3, 5, 8, 12)  # voxels, of the nested squares that bound t
 _SHARED_NOISE = 0.06  # correlation with a ring beyond which it is left out
 _VOXELS_PER_GROUP = 350
 _GROUP_CLARITY = 125  # length over noise that a group's mean curve should reach
-_MAX_GROUPS = 64
+_MAX_GROUPS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ class Grouping:
         explained = grouping._predict(sample).var(1) / (own[:FEATURES].var(1) + 1e-30)
         if explained.max() < 0.01 + 25 / count:
             return None
-        points = grouping._coordinates(sample.take(rng.permutation(count)[:20_000]))
+        points = grouping._coordinates(sample.take(rng.permutation(count)[:15_000]))
         start = _spread_out(points, groups, rng)
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of empty groups
             centres, labels = kmeans2(points, start, 12, minit="matrix")

@@ -23,7 +23,7 @@ _LEAST_DOUBT = 0.02
 _FAINT = 4  # length over noise below which a curve shows nothing
 _FEW = 8  # curves or frames; fewer teach nothing
 _MANY = 200  # curves; fewer teach shapes and timing, but not volumes
-_PILOT_CURVES, _SHAPE_CURVES, _CURVES_PER_GROUP, _UNGROUPED_CURVES = 256, 1600, 400, 5000
+_PILOT_CURVES, _SHAPE_CURVES, _CURVES_PER_GROUP, _UNGROUPED_CURVES = 192, 1600, 400, 5000
 
 
 @dataclass(frozen=True, eq=False)
