@@ -67,7 +67,7 @@ class Sample:
         )
 
     def _scatter(self) -> tuple[np.ndarray, np.ndarray]:
-        """Variances of relative size and of timing (s^2) beyond noise, and their standard errors."""
+        """Variances of relative size and of timing (s^2) beyond noise, and standard errors."""
         mean = self.curves.mean(1, dtype=float)
         slope = gaussian_filter1d(np.gradient(mean, self.times), 1.5)
         rows = np.linalg.pinv(np.c_[mean, slope, np.full(len(mean), np.abs(mean).max())])[:2]
