@@ -79,7 +79,7 @@ def spread_within_groups(samples: Sequence[Sample]) -> np.ndarray:
     """How much a typical group's curves differ in relative size and in timing (s)."""
     groups = [s.of_group(group)._tissue() for s in samples for group in np.unique(s.group)]
     scatter = [group._scatter()[0] for group in groups if len(group) >= 20]
-    return np.sqrt(np.maximum(np.median(scatter or [[0, 0]], axis=0), 0))
+    return np.sqrt(np.maximum(np.median(scatter or [np.zeros(2)], axis=0), 0))
 
 
 def at_most(samples: Sequence[Sample], total: int) -> list[Sample]:
