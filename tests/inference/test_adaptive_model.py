@@ -31,7 +31,7 @@ def rmse(values, study):
         {"residues": ["exponential", "box", "gaussian"]},
         {"times": np.r_[0:30:1.5, 30:60:3.0]},
         {"times": np.arange(28.0)},
-        {"dispersion": 2.5, "noise": 0.5},
+        {"dispersion": 1.8, "noise": 0.5},
     ],
     ids=["exponential", "not in the bank", "mixed", "uneven", "cut short", "dispersed"],
 )
@@ -97,7 +97,7 @@ def test_an_estimated_baseline_counts_in_the_posterior():
 
 def test_a_noisy_aif_widens_the_intervals():
     study = population(2000, seed=4, noise=0.5, residues=["gaussian"])
-    noisy = replace(study, aif=study.aif + np.random.default_rng(0).normal(0, 8, 50))
+    noisy = replace(study, aif=study.aif + np.random.default_rng(0).normal(0, 15, 50))
     posterior = run(noisy)
     assert posterior.shared_error > 1.5 * run(study).shared_error
     assert inside(posterior, study).mean() > 0.8
@@ -147,3 +147,15 @@ def test_intervals_hold_the_truth_while_the_bolus_is_still_passing():
     widths = [np.median(p.cbv.std / p.cbv.mean) for p in (*early, posterior)]
     assert widths == sorted(widths, reverse=True)
     assert min(inside(p, study).mean() for p in early) > 0.85
+
+
+def test_background_in_the_mask_and_lone_voxels_do_not_spoil_the_tissue():
+    study = lesion_image(noise=2)
+    curves = np.random.default_rng(1).normal(0, 2, (50, 140, 140))
+    curves[:, :64, :64], curves[:, 139, 139] = study.curves, study.curves[:, 5, 5]
+    mask = np.ones((140, 140), bool)
+    mask[120:, 120:], mask[139, 139] = False, True
+    cbf = infer(curves, study.times, study.aif, mask).cbf
+    assert rmse(cbf.mean[:64, :64], study) < 1.3 * rmse(run(study).cbf.mean, study)
+    assert np.median(cbf.mean[70:110]) < 2
+    assert cbf.quantile(0.005)[139, 139] < study.truth["cbf"][5, 5] < cbf.quantile(0.995)[139, 139]

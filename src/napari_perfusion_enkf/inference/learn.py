@@ -37,11 +37,9 @@ class _Excerpt:
 
 def learn(scan: Scan, settings: Settings) -> Steps[Model]:
     """Fit the chosen model to the scan."""
-    return (
-        _learn_paper(scan, settings)
-        if settings.model == "paper"
-        else _learn_adaptive(scan, settings)
-    )
+    if settings.model == "paper":
+        return _learn_paper(scan, settings)
+    return _learn_adaptive(scan, settings)
 
 
 def _sampled_parts(scan: Scan) -> np.ndarray:
@@ -59,12 +57,8 @@ def _read(scan: Scan) -> Iterator[tuple[Progress, np.ndarray, np.ndarray, np.nda
         curves, mask = usable_curves(*scan.read(int(part)))
         if mask.any():
             found = True
-            yield (
-                Progress("Sampling the scan", min(done + 1, len(parts)), len(parts)),
-                scan.times[part],
-                curves,
-                mask,
-            )
+            progress = Progress("Sampling the scan", min(done + 1, len(parts)), len(parts))
+            yield progress, scan.times[part], curves, mask
     if not found:
         raise InputError("No curve in the mask is free of NaN and infinite values.")
 
@@ -137,8 +131,11 @@ def _learn_adaptive(scan: Scan, settings: Settings) -> Steps[Model]:
                     [grouping.assign(e.surroundings) for e in alike if e.surroundings]
                 )
         variance = np.concatenate([noise.shrink(excerpt.noise) for excerpt in alike])
-        sample = Sample(bank, times, curves, variance, group)
-        samples.append(sample.take(rng.permutation(len(group))))
+        order = rng.permutation(len(group))
+        if (group >= 0).any():
+            samples.append(
+                Sample(bank, times, curves, variance, group).take(order[group[order] >= 0])
+            )
         yield Progress("Building the bank")
 
     groups = 1 if grouping is None else len(grouping.centres)

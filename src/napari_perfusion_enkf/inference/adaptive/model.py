@@ -20,6 +20,7 @@ from .training import Priors
 
 _UNUSUAL = 0.01  # prior probability that a voxel is unlike its group
 _MISFIT_CHANCE = 1e-4  # a fit rarer than this is blamed on the model
+_TOLERATED_DEVIATION = 0.01  # of a curve's length
 _VOLUME_LEVELS = 20  # that an unusual voxel could be at
 _RESCUE = -1  # in place of a group
 
@@ -66,7 +67,10 @@ class AdaptiveModel(Model):
         observed = self._observe(voxels)
         fit = self._fit(observed, voxels, names, threads)
         leftover, freedom = observed.bank.leftover(voxels.curves)
-        chi_square = fit.chi_square + leftover / observed.noise**2
+        # The deviation grows until most curves fit. Past a point, that must show as misfit.
+        tolerated = min(self.priors.deviation, _TOLERATED_DEVIATION)
+        noise = Observed.of(observed.bank, voxels.curves, voxels.variance, tolerated).noise
+        chi_square = (fit.chi_square * observed.noise**2 + leftover) / noise**2
         found: dict[str, Any] = {MISFIT: chi_square / max(freedom + observed.bank.rank, 1)}
         for name, (weights, means, variances) in zip(names, fit.mixtures, strict=True):
             positive = name in POSITIVE
@@ -162,17 +166,11 @@ class AdaptiveModel(Model):
             least[odd] = np.minimum(least[odd], rescue[1])
         unfit = np.flatnonzero(least > observed.chi_square_limit(_MISFIT_CHANCE))
         if len(unfit):
-            noise = observed.noise.copy()
-            noise[unfit] *= np.sqrt(least[unfit] / max(observed.bank.rank, 1))
-            again_noise = noise[unfit]
-            again = self._fit(
-                replace(observed, noise=noise).take(unfit), voxels.take(unfit), names, threads
-            )
-            group[unfit], mixtures[..., unfit], noise[unfit] = (
-                again.group,
-                again.mixtures,
-                again.observed.noise,
-            )
-            least[unfit] = again.chi_square * (again_noise / observed.noise[unfit]) ** 2
-            observed = replace(observed, noise=noise)
+            raised = least[unfit] / max(observed.bank.rank, 1)
+            noisier = replace(observed.take(unfit), noise=observed.noise[unfit] * np.sqrt(raised))
+            again = self._fit(noisier, voxels.take(unfit), names, threads)
+            group[unfit], mixtures[..., unfit] = again.group, again.mixtures
+            least[unfit] = raised * again.chi_square
+            observed = replace(observed, noise=observed.noise.copy())
+            observed.noise[unfit] = again.observed.noise
         return _Fit(group, observed, least, mixtures)

@@ -53,10 +53,17 @@ class Features:
         return project(single(np.vstack([rows, jitter])), curves)
 
 
+def _tissue_size(features: np.ndarray) -> float:
+    """The upper quartile of the first feature, among voxels that enhance if there are enough."""
+    size, noise = np.abs(features[0]), np.median(np.abs(features[-1])) / 0.6745
+    enhancing = size[size > 3 * noise]
+    return float(np.percentile(enhancing if len(enhancing) > 0.05 * len(size) else size, 75))
+
+
 @dataclass(frozen=True, eq=False)
 class Surroundings:
     """`own` (features, n) of each voxel, the means (rings, features, n) around it, and which
-    voxels are `ordinary` (n,) rather than vessels or alone."""
+    voxels are `ordinary` (n,) rather than vessels."""
 
     own: np.ndarray
     rings: np.ndarray
@@ -65,7 +72,7 @@ class Surroundings:
     @classmethod
     def of(cls, own: np.ndarray, mask: np.ndarray) -> "Surroundings":
         size = np.linalg.norm(own[:FEATURES], axis=0)
-        ordinary = size <= 3 * np.percentile(size, 75)  # a vessel would swamp its neighbours
+        ordinary = size <= 3 * _tissue_size(own)  # a vessel would swamp its neighbours
         rows, columns = np.nonzero(mask)
         rows, columns = rows - rows.min() + 1, columns - columns.min() + 1
         image = np.zeros((len(own) + 1, rows.max() + 2, columns.max() + 2), np.float32)
@@ -80,8 +87,12 @@ class Surroundings:
             nested.append(means.reshape(len(image), -1).take(places, 1) * float(width**2))
         sums = np.diff(nested, axis=0)
         rings = sums[:, :-1] / np.maximum(sums[:, -1:], 0.5)
-        for ring in reversed(range(len(rings) - 1)):  # an empty ring borrows from the next
-            np.copyto(rings[ring], rings[ring + 1], where=sums[ring, -1] < 0.5)
+        empty = sums[:, -1] < 0.5
+        rings *= ~empty[:, None]
+        inward = [(ring, ring + 1) for ring in reversed(range(len(rings) - 1))]
+        for ring, other in inward + [(outer, inner) for inner, outer in reversed(inward)]:
+            np.copyto(rings[ring], rings[other], where=empty[ring])  # an empty ring borrows
+            empty[ring] &= empty[other]
         return cls(own, rings, ordinary)
 
     def take(self, index: np.ndarray) -> "Surroundings":
@@ -124,10 +135,9 @@ class Grouping:
         weights, offsets = np.zeros((FEATURES, len(rings))), np.zeros(FEATURES)
         for k in range(FEATURES):
             design = np.vstack([rings[nearest:, k], np.ones(count)])
-            *weights[k, nearest:], offsets[k] = np.linalg.lstsq(design @ design.T, design @ own[k])[
-                0
-            ]
-        floor = 0.2 * float(np.percentile(np.abs(own[0]), 75)) + 1e-30
+            fit = np.linalg.lstsq(design @ design.T, design @ own[k])[0]
+            weights[k, nearest:], offsets[k] = fit[:-1], fit[-1]
+        floor = 0.2 * _tissue_size(own) + 1e-30
         grouping = cls(weights, offsets, floor, np.empty(0))
         explained = grouping._predict(sample).var(1) / (own[:FEATURES].var(1) + 1e-30)
         if explained.max() < 0.01 + 25 / count:
@@ -152,8 +162,9 @@ class Grouping:
         ]
 
     def assign(self, voxels: Surroundings) -> np.ndarray:
-        """(n,) index of each voxel's group."""
-        return vq(self._coordinates(voxels), self.centres, check_finite=False)[0]
+        """(n,) index of each voxel's group; -1 for one without neighbours."""
+        nearest = vq(self._coordinates(voxels), self.centres, check_finite=False)[0]
+        return np.where(voxels.rings[-1].any(0), nearest, -1)
 
 
 def _spread_out(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -86,6 +86,6 @@ SHAPES = (
     *(Shape(_plateau_then_washout(plateau)) for plateau in (0.2, 0.4, 0.6, 0.8)),
     *(Shape(_plateau_then_ramp(plateau)) for plateau in (0, 0.5, 0.93)),
     *(Shape(_gamma(1), washout=washout) for washout in (0.6, 0.85, 1.2, 1.8)),
-    *(Shape(_gamma(1), 0.2, dispersion) for dispersion in (1.0, 1.6, 2.5)),
+    *(Shape(_gamma(1), 0.2, dispersion) for dispersion in (1.0, 1.3, 1.6, 2.0, 2.5)),
     Shape(_gamma(4), 0.2, 1.5),
 )

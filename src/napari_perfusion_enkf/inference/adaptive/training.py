@@ -23,7 +23,8 @@ _LEAST_DOUBT = 0.02
 _FAINT = 4  # length over noise below which a curve shows nothing
 _FEW = 8  # curves or frames; fewer teach nothing
 _MANY = 200  # curves; fewer teach shapes and timing, but not volumes
-_PILOT_CURVES, _SHAPE_CURVES, _CURVES_PER_GROUP, _UNGROUPED_CURVES = 192, 1600, 400, 5000
+_PILOT_CURVES, _CURVES_PER_GROUP, _UNGROUPED_CURVES = 192, 400, 5000
+_SHAPE_CURVES, _POOLED_SHAPE_CURVES = 3000, 1600
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,10 +114,8 @@ def train(
 ) -> Steps[Priors]:
     """Learn from samples of a scan of so many `voxels`."""
     curves, scan, deviation = sum(map(len, samples)), BROAD_SHAPES, _LEAST_DEVIATION
-    aif_error, learns = (
-        relative_aif_noise(aif),
-        curves >= _FEW and len(samples[0].times) >= _FEW and _has_passed(aif),
-    )
+    aif_error = relative_aif_noise(aif)
+    learns = min(curves, len(samples[0].times)) >= _FEW and _has_passed(aif)
     if learns:
         with serial_blas():
             clear = [sample.pooled() for sample in samples] if groups > 1 else samples
@@ -124,7 +123,8 @@ def train(
             deviation, cells = _pilot(at_most(clear, _PILOT_CURVES), threads)
         yield Progress("Learning the prior", 1, 4)
         with serial_blas():
-            seen = _Examined(at_most(clear, _SHAPE_CURVES), deviation, cells, threads)
+            count = _SHAPE_CURVES if groups == 1 else _POOLED_SHAPE_CURVES
+            seen = _Examined(at_most(clear, count), deviation, cells, threads)
         yield Progress("Learning the prior", 2, 4)
         if seen.usable.sum() >= (_FEW if groups == 1 else 1):
             power = float(np.sum(seen.clarity[seen.usable] ** 2))
@@ -139,24 +139,21 @@ def train(
         blocks = [part.observed(deviation) for s in own if len(part := s.of_group(group))]
         if not learns or curves < _MANY or _too_weak(blocks):
             return GroupPrior.of_scan(scan)
-        chosen, faint = (
-            seen.usable & (seen.group == group),
-            seen.clarity[seen.group == group] < _FAINT,
-        )
+        chosen = seen.usable & (seen.group == group)
+        faint = np.sum((seen.clarity < _FAINT) & (seen.group == group))
         norms = samples[0].bank.norms.reshape(GRID[0], CELLS)
-        guess = GroupPrior.guess(
-            scan, seen.likelihoods.take(chosen), seen.length[chosen], norms, faint.sum()
-        )
+        clear = seen.likelihoods.take(chosen)
+        guess = GroupPrior.guess(scan, clear, seen.length[chosen], norms, int(faint))
         return guess.widened(*spread).refined(blocks, 3000 if groups == 1 else 1000)
 
     fitted = map_threads(of_group, range(groups), threads)
     # A filter costs a few nanoseconds per voxel, so small scans can afford many.
     affordable = int(min(2e7 / voxels, 150_000))
-    whole = (
-        fitted[0] if groups == 1 else GroupPrior(scan.shapes, np.sum([f.joint for f in fitted], 0))
-    )
-    priors = [whole.filters(max(5000, affordable))]
-    if groups > 1:
+    if groups == 1:
+        priors = [fitted[0].filters(max(5000, affordable))]
+    else:
+        whole = GroupPrior(scan.shapes, np.sum([prior.joint for prior in fitted], axis=0))
+        priors = [whole.filters(max(5000, affordable))]
         priors += map_threads(lambda prior: prior.filters(max(1000, affordable)), fitted, threads)
     doubt = math.hypot(scan.doubt, 2 * aif_error, _LEAST_DOUBT)
     return Priors(priors, _rescue(scan), deviation, doubt)
