@@ -219,7 +219,7 @@ def main() -> None:
     out.mkdir(parents=True, exist_ok=True)
     numbers, start = {}, time.perf_counter()
     for number, study in enumerate(STUDIES, 1):
-        name, figure = f"{number}_{study.__name__}", Figure(figsize=(10, 5), layout="constrained")
+        name, figure = f"{number}_{study.__name__}", Figure(figsize=(10, 5.8), layout="constrained")
         numbers[name] = json.loads(
             json.dumps(study(figure)), parse_float=lambda x: float(f"{float(x):.3g}")
         )
