@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -27,6 +28,7 @@ def imports(source):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
+@cache
 def used_by(part):
     names = [name.split(".") for s in SOURCES if s.parts[0] == part for name in imports(s)]
     return {name[1] for name in names if name[0] == NAME} - {part}, {name[0] for name in names}
