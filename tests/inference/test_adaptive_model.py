@@ -159,3 +159,11 @@ def test_background_in_the_mask_and_lone_voxels_do_not_spoil_the_tissue():
     assert rmse(cbf.mean[:64, :64], study) < 1.3 * rmse(run(study).cbf.mean, study)
     assert np.median(cbf.mean[70:110]) < 2
     assert cbf.quantile(0.005)[139, 139] < study.truth["cbf"][5, 5] < cbf.quantile(0.995)[139, 139]
+
+
+def test_noisy_copies_of_one_curve_do_not_make_a_wrong_shape_look_certain():
+    times = np.arange(50.0)
+    curve = np.convolve(bolus(times, 1), 0.01 * np.exp(-times / 4))[:50]
+    curves = curve[:, None] + np.random.default_rng(1).normal(size=(50, 500))
+    cbf = infer(curves, times, bolus(times, 1), settings=Settings(substeps=1)).cbf
+    assert np.mean((cbf.quantile(0.05) < 60) & (cbf.quantile(0.95) > 60)) > 0.8

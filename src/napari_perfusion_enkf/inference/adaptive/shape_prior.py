@@ -18,6 +18,7 @@ from .shapes import EXPONENTIAL, SHAPES
 from .smoothed_em import fit_weights
 
 _PULL = 1.5 * CELL_PRIOR  # the broad prior counts as this many curves
+_CROWDED = 0.15  # chance that two curves share a cell, beyond which the grid's gaps matter
 _MIXTURE_FREEDOM = 4  # log likelihood that a mixture gains over the true shape by chance
 
 
@@ -101,6 +102,9 @@ class ShapePrior:
 
         # First each shape alone, which shows where a mixture of them should start.
         alone, scores = map(np.array, zip(*map_threads(fit, values, threads), strict=True))
+        # Copies of one curve all favour whichever shape has a grid point near it, true or not.
+        crowding = float(np.sum(alone[scores.argmax()] ** 2))
+        tolerance += 0.1 * values.shape[-1] * max(crowding - _CROWDED, 0)
         chances = SHAPE_PRIOR * np.exp((scores - scores.max()) / tolerance)
         chances /= chances.sum()
 
