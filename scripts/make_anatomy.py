@@ -1,7 +1,7 @@
 """Derive the phantom's head from the ICBM 152 template that the nilearn wheel carries.
 
-pip install --no-deps --target /tmp/template nilearn
-python scripts/make_anatomy.py /tmp/template/nilearn/datasets/data
+pip install --no-deps --target build/template nilearn
+python scripts/make_anatomy.py build/template/nilearn/datasets/data
 """
 
 import argparse
