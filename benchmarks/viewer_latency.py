@@ -19,9 +19,9 @@ from qtpy.QtCore import QEventLoop
 from qtpy.QtWidgets import QApplication, QOpenGLWidget
 
 from napari_perfusion_enkf import Settings, analyse, make_phantom
+from napari_perfusion_enkf.core.settings import MODELS
 from napari_perfusion_enkf.plugin.demo import present
 from napari_perfusion_enkf.plugin.workspace import Workspace
-from napari_perfusion_enkf.settings import MODELS
 
 REPEATS = 30
 

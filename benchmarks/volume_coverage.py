@@ -16,7 +16,7 @@ from napari_perfusion_enkf import Series, Settings, analyse, make_phantom, strok
 from napari_perfusion_enkf.analysis.stroke import Interval
 from napari_perfusion_enkf.phantom.anatomy import make_labels, with_lesions
 from napari_perfusion_enkf.phantom.curves import RESIDUES
-from napari_perfusion_enkf.result import Result
+from napari_perfusion_enkf.study.result import Result
 
 SHAPE = (2, 128, 128)
 RINGS = 6

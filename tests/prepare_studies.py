@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from napari_perfusion_enkf import Settings, make_phantom
+from napari_perfusion_enkf.core.progress import finish
 from napari_perfusion_enkf.prepare.steps import prepare
-from napari_perfusion_enkf.progress import finish
 
 SMALL = (2, 72, 72)
 FRAMES_BEFORE_BOLUS = 8

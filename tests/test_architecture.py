@@ -3,7 +3,9 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from functools import cache
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -15,7 +17,7 @@ ROOT, NAME = Path(package.__file__).parent, package.__name__
 SOURCES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py"))
 GUI = {"napari", "magicgui", "qtpy", "superqt", "pyqtgraph", "PyQt6", "PySide6"}
 FILES = {"nibabel", "pydicom", "highdicom", "dask"}
-BASICS = {"curve", "errors", "progress", "settings"}
+LAYERS = "core parallel phantom io prepare inference study analysis results plugin cli".split()  # noqa: SIM905
 
 
 def imports(source):
@@ -41,16 +43,34 @@ def test_only_the_plugin_knows_the_viewer():
 
 def test_inference_knows_arrays_not_files():
     ours, libraries = used_by("inference")
-    assert ours == BASICS
+    assert ours == {"core", "parallel"}
     assert not libraries & FILES
 
 
-@pytest.mark.parametrize("part", ["io", "phantom", "prepare", "analysis"])
+def test_every_part_has_its_place():
+    assert {source.parts[0] for source in SOURCES} == {*LAYERS, "__init__.py"}
+
+
+@pytest.mark.parametrize("part", LAYERS)
 def test_lower_layers_do_not_import_higher_ones(part):
-    higher = {"cli", "plugin", "cohort", "job", "export"}
-    if part != "analysis":
-        higher |= {"pipeline", "analysis"}
-    assert not used_by(part)[0] & higher
+    assert not used_by(part)[0] & set(LAYERS[LAYERS.index(part) :])
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions, and those for type checking alone, count too."""
+    modules = {".".join([NAME, *s.with_suffix("").parts]): s for s in SOURCES}
+    modules = {name.removesuffix(".__init__"): source for name, source in modules.items()}
+    graph = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imports(source)}
+        for module, source in modules.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) >= set(modules)  # or raises CycleError
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse((ROOT / source).read_text(encoding="utf-8")) for source in SOURCES)
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_the_package_loads_nothing_heavy():

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .analysis.regions import region_table
     from .analysis.replay import uncertainty_curve
-    from .analysis.report import write_report
     from .analysis.stroke import stroke_summary
-    from .errors import InputError
-    from .export import save_result
+    from .core.errors import InputError
+    from .core.series import Series
+    from .core.settings import Settings
     from .inference.infer import infer
     from .inference.online import OnlineFilter
     from .io.read import read_series
-    from .io.results import load_result
     from .phantom.simulate import make_phantom
-    from .pipeline import analyse
-    from .series import Series
-    from .settings import Settings
+    from .results.folder import load_result
+    from .results.report import write_report
+    from .results.save import save_result
+    from .study.pipeline import analyse
 
 __all__ = [
     "InputError",
@@ -38,20 +38,20 @@ __all__ = [
 
 # napari imports this package at start-up, so each name loads its module on first use.
 _HOMES = {
-    "InputError": ".errors",
+    "InputError": ".core.errors",
     "OnlineFilter": ".inference.online",
-    "Series": ".series",
-    "Settings": ".settings",
-    "analyse": ".pipeline",
+    "Series": ".core.series",
+    "Settings": ".core.settings",
+    "analyse": ".study.pipeline",
     "infer": ".inference.infer",
-    "load_result": ".io.results",
+    "load_result": ".results.folder",
     "make_phantom": ".phantom.simulate",
     "read_series": ".io.read",
     "region_table": ".analysis.regions",
-    "save_result": ".export",
+    "save_result": ".results.save",
     "stroke_summary": ".analysis.stroke",
     "uncertainty_curve": ".analysis.replay",
-    "write_report": ".analysis.report",
+    "write_report": ".results.report",
 }
 
 

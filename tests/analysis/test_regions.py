@@ -7,8 +7,8 @@ from small_studies import quick_result, small_phantom, stroke_result
 from napari_perfusion_enkf import InputError
 from napari_perfusion_enkf.analysis.regions import region_table
 from napari_perfusion_enkf.analysis.truth import comparison_steps
+from napari_perfusion_enkf.core.progress import finish
 from napari_perfusion_enkf.phantom.anatomy import Label
-from napari_perfusion_enkf.progress import finish
 
 
 def test_regions_recover_their_flow_and_delay():

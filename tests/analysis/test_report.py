@@ -11,11 +11,11 @@ from matplotlib.image import imread
 from small_studies import QUICK, quick_result, small_phantom, stroke_result
 
 from napari_perfusion_enkf import analyse
-from napari_perfusion_enkf.analysis.figures import Montage
-from napari_perfusion_enkf.analysis.report import write_report
 from napari_perfusion_enkf.analysis.stroke import stroke_summary
-from napari_perfusion_enkf.maps import display_range
-from napari_perfusion_enkf.orientation import View
+from napari_perfusion_enkf.core.orientation import View
+from napari_perfusion_enkf.results.figures import Montage
+from napari_perfusion_enkf.results.report import write_report
+from napari_perfusion_enkf.study.maps import display_range
 
 DIRECTIONS = dict(zip("RASLPI", [*np.eye(3), *-np.eye(3)], strict=True))
 

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from simulations import bolus, population
 
-from napari_perfusion_enkf.curve import Curve
+from napari_perfusion_enkf.core.curve import Curve
+from napari_perfusion_enkf.core.settings import Settings
 from napari_perfusion_enkf.inference.adaptive.bank import (
     GRID,
     Bank,
@@ -16,9 +17,8 @@ from napari_perfusion_enkf.inference.adaptive.bank import (
 )
 from napari_perfusion_enkf.inference.adaptive.filters import Filters, Observed, run, thin
 from napari_perfusion_enkf.inference.adaptive.mixture import Mixture
-from napari_perfusion_enkf.inference.adaptive.readouts import Reader
+from napari_perfusion_enkf.inference.adaptive.readouts import Readouts
 from napari_perfusion_enkf.inference.adaptive.shapes import EXPONENTIAL, SHAPES
-from napari_perfusion_enkf.settings import Settings
 
 TIMES = np.arange(50.0)
 
@@ -46,7 +46,7 @@ def test_the_bank_equals_sequential_filters_weighted_by_their_innovations(respon
     bank = Bank.of(responses, TIMES, members, free_offset=False)
     study = population(3, noise=3)
     observed = Observed.of(bank, study.curves, np.full(3, 9.0), deviation=0)
-    readout = Reader(Settings(), responses, doubt=0).readout("cbf", filters, bank)
+    readout = Readouts(Settings(), responses, doubt=0).readout("cbf", filters, bank)
     ours = Mixture(*run(filters, observed, readouts=[readout]).mixtures[0], positive=True)
 
     curves, widths = responses.at(TIMES, members), deviation_widths(members)

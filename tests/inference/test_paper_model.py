@@ -7,7 +7,7 @@ from scipy.stats import gaussian_kde
 from simulations import population
 
 from napari_perfusion_enkf import Settings, infer
-from napari_perfusion_enkf.inference.ensemble import standard_draws
+from napari_perfusion_enkf.inference.paper.enkf import standard_draws
 
 EVEN = np.arange(40.0)
 UNEVEN = np.r_[np.arange(0, 24, 1.0), 25.3, 27.9, 31.0, 34.4, 39.0]

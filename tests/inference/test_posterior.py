@@ -10,6 +10,7 @@ from simulations import lesion_image, population
 
 from napari_perfusion_enkf import InputError, OnlineFilter, Settings, infer
 from napari_perfusion_enkf.inference import infer as infer_module
+from napari_perfusion_enkf.inference.posterior import Posterior
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -86,7 +87,7 @@ def test_a_region_is_the_mean_curve_and_surer_than_a_voxel(posterior, study):
 def test_a_slice_and_a_pickled_model_give_the_same_maps(posterior, study, mask):
     np.testing.assert_array_equal(posterior.slice(1).cbf.mean, posterior.cbf.mean[1])
     model = pickle.loads(pickle.dumps(posterior._model))
-    alone = model.posterior(study.curves[:, 1], study.times, mask[1])
+    alone = Posterior.of_slice(model, study.curves[:, 1], study.times, mask[1])
     np.testing.assert_array_equal(alone.cbf.std, posterior.cbf.std[1])
 
 
@@ -96,7 +97,9 @@ def test_results_do_not_depend_on_threads_or_chunk_size(settings):
         infer(study.curves, study.times, study.aif, settings=replace(settings, threads=threads))
         for threads in (1, 3)
     )
-    chunk = first._model.posterior(study.curves[:, 211:308], study.times, np.ones(97, bool))
+    chunk = Posterior.of_slice(
+        first._model, study.curves[:, 211:308], study.times, np.ones(97, bool)
+    )
     for name in ("cbf", "mtt"):
         for ask in (lambda q: q.mean, lambda q: q.std, lambda q: q.probability(4, 30)):
             np.testing.assert_array_equal(ask(first[name]), ask(second[name]))

@@ -21,11 +21,11 @@ from small_studies import (
     write_study,
 )
 
-from napari_perfusion_enkf import Settings, analyse, job, make_phantom, read_series, save_result
-from napari_perfusion_enkf.cli import demo, main
+from napari_perfusion_enkf import Settings, analyse, make_phantom, read_series, save_result
+from napari_perfusion_enkf.cli import demo, job, main
 from napari_perfusion_enkf.cli.arguments import make_parser
-from napari_perfusion_enkf.io.results import load_result
-from napari_perfusion_enkf.settings_text import setting_help, setting_text
+from napari_perfusion_enkf.core.settings_text import setting_help, setting_text
+from napari_perfusion_enkf.results.folder import load_result
 
 
 @pytest.fixture

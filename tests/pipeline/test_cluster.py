@@ -6,10 +6,11 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 from small_studies import QUICK, QUICK_OPTIONS, assert_same_maps, small_phantom, write_study
 
-from napari_perfusion_enkf import InputError, Settings, analyse, read_series, tasks
+from napari_perfusion_enkf import InputError, Settings, analyse, read_series
 from napari_perfusion_enkf.cli import main
-from napari_perfusion_enkf.io.results import load_result
-from napari_perfusion_enkf.pipeline import SliceDone
+from napari_perfusion_enkf.parallel import tasks
+from napari_perfusion_enkf.results.folder import load_result
+from napari_perfusion_enkf.study.pipeline import SliceDone
 
 
 @pytest.fixture(scope="module")

@@ -8,10 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_studies import QUICK_OPTIONS, snapshot, write_study
 
-from napari_perfusion_enkf import job
-from napari_perfusion_enkf.cli import main
-from napari_perfusion_enkf.cohort import subfolder_names
-from napari_perfusion_enkf.io.results import load_result
+from napari_perfusion_enkf.cli import job, main
+from napari_perfusion_enkf.cli.cohort import subfolder_names
+from napari_perfusion_enkf.results.folder import load_result
 
 
 @pytest.fixture(autouse=True)

@@ -9,10 +9,12 @@ import pytest
 from small_studies import QUICK, assert_same_maps, quick_result, small_phantom, stroke_result
 from threadpoolctl import threadpool_info
 
-from napari_perfusion_enkf import InputError, Settings, analyse, infer, pipeline, volumes
+from napari_perfusion_enkf import InputError, Settings, analyse, infer
+from napari_perfusion_enkf.core import volumes
+from napari_perfusion_enkf.core.progress import Progress
 from napari_perfusion_enkf.inference.posterior import Posterior
-from napari_perfusion_enkf.pipeline import SliceDone, Started, analysis_steps
-from napari_perfusion_enkf.progress import Progress
+from napari_perfusion_enkf.study import pipeline
+from napari_perfusion_enkf.study.pipeline import SliceDone, Started, analysis_steps
 
 
 def run(settings=QUICK, **options):

@@ -14,13 +14,14 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from small_studies import QUICK, assert_same_maps, quick_result, snapshot, stroke_result
 
-from napari_perfusion_enkf import InputError, Settings, volumes
-from napari_perfusion_enkf.export import export_steps, save_result
+from napari_perfusion_enkf import InputError, Settings
+from napari_perfusion_enkf.core import volumes
 from napari_perfusion_enkf.io.aif_table import read_aif
-from napari_perfusion_enkf.io.results import is_result, load_result
-from napari_perfusion_enkf.io.results_nifti import write_volume
-from napari_perfusion_enkf.io.results_record import settings_from_json, settings_to_json
-from napari_perfusion_enkf.maps import describe, is_map_name, range_name
+from napari_perfusion_enkf.io.nifti_volume import write_volume
+from napari_perfusion_enkf.results.folder import is_result, load_result
+from napari_perfusion_enkf.results.record import settings_from_json, settings_to_json
+from napari_perfusion_enkf.results.save import export_steps, save_result
+from napari_perfusion_enkf.study.maps import describe, is_map_name, range_name
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 repeatable = hypothesis_settings(derandomize=True, deadline=None, max_examples=50)

@@ -5,7 +5,7 @@ import pytest
 from prepare_studies import aif_error, frames_of, prepared, study, warns
 
 from napari_perfusion_enkf import InputError
-from napari_perfusion_enkf.curve import Curve
+from napari_perfusion_enkf.core.curve import Curve
 from napari_perfusion_enkf.phantom.anatomy import Label
 
 FINE = (2, 160, 160)

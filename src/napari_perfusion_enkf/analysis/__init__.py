@@ -1,1 +1,1 @@
-"""What is read off a finished result: lesion volumes, regions, replay, the report."""
+"""What is read off a finished result: lesion volumes, regions, replay."""

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..errors import InputError
-from ..maps import quantity_label
-from ..progress import Progress, Steps, finish
-from ..result import Result
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps, finish
+from ..study.maps import quantity_label
+from ..study.result import Result
 from .table import Table
 
 MAX_REGIONS = 1000

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from ..maps import quantity_maps
-from ..pipeline import checked_slices
-from ..progress import Progress, Steps, finish
-from ..result import Result
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps, finish
+from ..study.maps import quantity_maps
+from ..study.pipeline import checked_slices
+from ..study.result import Result
 
 _MOST_STEPS = 12
 _SMALL_STUDY = 2_000_000  # voxels per frame

@@ -13,12 +13,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..errors import InputError
-from ..maps import STROKE_MAPS
-from ..progress import Progress, Steps, finish
-from ..result import Result
-from ..stroke_maps import StrokeThresholds, find_normal_flow
-from ..volumes import blank_volumes, put_slice, slice_of
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps, finish
+from ..core.volumes import blank_volumes, put_slice, slice_of
+from ..study.maps import STROKE_MAPS
+from ..study.result import Result
+from ..study.stroke_maps import StrokeThresholds, find_normal_flow
 
 _Z_90 = 1.6449
 # Set on simulated phantoms; benchmarks/volume_coverage.py checks them on others. The core's is

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..io.results_files import write_csv
+from ..io.atomic import write_csv
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps
 from ..phantom.anatomy import GREYS, WHITES, Label
 from ..phantom.simulate import Phantom
-from ..progress import Progress, Steps
-from ..result import Result
+from ..study.result import Result
 from .table import Table
 
 _COLUMNS = ("tissue", "voxels", "true CBF", "estimated CBF", "90 % interval holds")

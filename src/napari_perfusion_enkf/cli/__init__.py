@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .arguments import make_parser
 
 _INTERRUPTED = 130

@@ -7,10 +7,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-from ..errors import InputError
-from ..series import MODALITIES
-from ..settings import UNITS, Settings
-from ..settings_text import AUTOMATIC, parse_ranges, setting_help, setting_text
+from ..core.errors import InputError
+from ..core.series import MODALITIES
+from ..core.settings import UNITS, Settings
+from ..core.settings_text import AUTOMATIC, parse_ranges, setting_help, setting_text
 
 READ_OPTIONS = ("series", "echo", "interval", "modality", "echo_time")
 

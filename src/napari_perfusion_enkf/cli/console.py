@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
-from ..progress import Progress, Steps, finish
+from ..core.progress import Progress, Steps, finish
 
 T = TypeVar("T")
 

@@ -8,14 +8,14 @@ from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
 
-from ..analysis.figures import Montage, png
-from ..export import export_steps
-from ..io.results import PICTURE_NAME, REPORT_NAME, check_destination, result_files
-from ..io.results_files import atomic_file
-from ..maps import STROKE_MAPS
+from ..io.atomic import atomic_file
 from ..phantom.simulate import make_phantom
-from ..pipeline import analysis_steps
-from ..result import Result
+from ..results.figures import Montage, png
+from ..results.folder import PICTURE_NAME, REPORT_NAME, check_destination, result_files
+from ..results.save import export_steps
+from ..study.maps import STROKE_MAPS
+from ..study.pipeline import analysis_steps
+from ..study.result import Result
 from .console import Console
 
 _DEFAULT_FOLDER = Path("demo-output")

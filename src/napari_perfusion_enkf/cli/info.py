@@ -7,8 +7,8 @@ import nibabel as nib
 
 from ..io.damage import reading
 from ..io.read import SeriesInfo, list_series, read_series
-from ..io.results import changed_files, is_result
-from ..io.results_record import Record, read_record, record_path
+from ..results.folder import changed_files, is_result
+from ..results.record import Record, read_record, record_path
 from .console import Console
 
 _VOLUMES = {

@@ -6,24 +6,24 @@ from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 
-from ..cohort import SUMMARY_NAME, StudyDone, StudyStarted, cohort_steps
+from ..core.progress import Progress
+from ..core.settings import Settings
 from ..io.damage import reading
-from ..io.results import check_destination
-from ..io.results_record import (
+from ..parallel.tasks import connect
+from ..results.folder import check_destination
+from ..results.record import (
     RECORD_NAME,
     read_json,
     read_record,
     record_path,
     settings_from_json,
 )
-from ..job import Job, job_steps, open_study
-from ..pipeline import checked_quantities
-from ..progress import Progress
-from ..settings import Settings
-from ..tasks import connect
+from ..study.pipeline import checked_quantities
 from .arguments import READ_OPTIONS
+from .cohort import SUMMARY_NAME, StudyDone, StudyStarted, cohort_steps
 from .console import Console
 from .info import outcome_rows
+from .job import Job, job_steps, open_study
 
 
 def main(arguments: Namespace) -> int:

@@ -1,7 +1,8 @@
-"""How the Numba kernels are compiled.
+"""How loops are compiled, and the linear maps of many curves that all models use.
 
-Kernels release the GIL and run on our own thread pool. Those that call each other share a
-module, because Numba's cache does not notice edits in another file.
+Compiled loops release the GIL and run on our own thread pool. Those that call each other share a
+module, because Numba's cache does not notice edits in another file. Unlike BLAS, they round alike
+for every chunk size.
 """
 
 from collections.abc import Callable
@@ -9,9 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+
+_TILE = 256  # voxels whose curves stay in the first-level cache
 
 
-def kernel(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def compiled(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first use, keeping NaN intact.
 
     `reorder_sums` lets a sum vectorise. Loops across voxels never need it, so a voxel's result
@@ -26,8 +30,49 @@ def kernel(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Any]
 
 
 def needs_compiling() -> bool:
-    """Whether no kernel has been cached yet, as on the first run after installing."""
-    from . import projection
+    """Whether no loop has been cached yet, as on the first run after installing."""
+    stats = getattr(project, "stats", None)  # absent when the JIT is switched off
+    return stats is not None and not any(Path(stats.cache_path).glob("compiled.project*.nbi"))
 
-    stats = getattr(projection.project, "stats", None)  # absent when the JIT is switched off
-    return stats is not None and not any(Path(stats.cache_path).glob("projection.project*.nbi"))
+
+@compiled()
+def project(matrix: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """(rows, frames) times (frames, voxels), all C-ordered float32."""
+    rows, frames = matrix.shape
+    voxels = curves.shape[1]
+    product = np.zeros((rows, voxels), np.float32)
+    for start in range(0, voxels, _TILE):
+        stop = min(start + _TILE, voxels)
+        for row in range(rows):
+            total = product[row, start:stop]
+            for i in range(0, frames - 3, 4):
+                a, b, c, d = (
+                    matrix[row, i],
+                    matrix[row, i + 1],
+                    matrix[row, i + 2],
+                    matrix[row, i + 3],
+                )
+                p, q = curves[i, start:stop], curves[i + 1, start:stop]
+                r, s = curves[i + 2, start:stop], curves[i + 3, start:stop]
+                for j in range(stop - start):
+                    total[j] = total[j] + a * p[j] + b * q[j] + c * r[j] + d * s[j]
+            for i in range(frames - frames % 4, frames):
+                a, p = matrix[row, i], curves[i, start:stop]
+                for j in range(stop - start):
+                    total[j] += a * p[j]
+    return product
+
+
+@compiled()
+def energy(curves: np.ndarray) -> np.ndarray:
+    """(voxels,) float64 sums of squares of (frames, voxels) float32 curves."""
+    total = np.zeros(curves.shape[1])
+    for i in range(curves.shape[0]):
+        for j in range(curves.shape[1]):
+            total[j] += np.float64(curves[i, j]) ** 2
+    return total
+
+
+def single(array: np.ndarray) -> np.ndarray:
+    """The array as compiled loops take it, so that each is compiled once."""
+    return np.require(array, np.float32, ["C", "W"])

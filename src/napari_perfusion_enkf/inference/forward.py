@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..curve import Curve
-from ..errors import InputError
-from ..settings import Settings
+from ..core.curve import Curve
+from ..core.errors import InputError
+from ..core.settings import Settings
 
 DEFAULT_STEP = 0.0625  # s
 MAX_LAGS = 10_000

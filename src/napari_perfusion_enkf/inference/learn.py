@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from ..progress import Progress, Steps
-from ..settings import Settings
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps
+from ..core.settings import Settings
+from ..parallel.threads import serial_blas, thread_count
 from .adaptive.bank import GRID, Bank, Responses
 from .adaptive.model import AdaptiveModel
 from .adaptive.neighbours import Features, Grouping, Surroundings
@@ -16,9 +17,8 @@ from .adaptive.training import Sample, train
 from .forward import lag_grid
 from .model import Model
 from .noise import NoiseModel, RawNoise
-from .paper import PaperModel
+from .paper.model import PaperModel
 from .scan import Scan, usable_curves
-from .threads import serial_blas, thread_count
 
 _CURVES_KEPT = 200_000
 _SAME_TIME = 0.25  # s

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from .compiled import kernel
-from .projection import single
+from .compiled import compiled, single
 
 
 class Marginal(Protocol):
@@ -47,7 +46,7 @@ class Spread:
         return cls(std, edges, np.r_[0, np.cumsum(density)] / density.sum())
 
 
-@kernel()
+@compiled()
 def _look_up(
     value: float, mean: np.ndarray, which: np.ndarray, reach: np.ndarray, tables: np.ndarray
 ) -> np.ndarray:

@@ -4,20 +4,17 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..curve import Curve
-from ..settings import Settings
+from ..core.curve import Curve
+from ..core.settings import Settings
+from ..parallel.threads import serial_blas
+from .compiled import single
 from .marginals import Marginal
 from .noise import NoiseModel, RawNoise
-from .projection import single
-from .scan import Scan, usable_curves
-from .threads import serial_blas
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
+from .scan import usable_curves
 
 MISFIT = "misfit"  # the mean squared innovation, each in units of its expected variance
 
@@ -100,17 +97,6 @@ class Model(ABC):
             variance = self.noise.shrink(RawNoise.of(curves, times, self.aif, mask))
             group = self.groups(curves, times, mask)
         return Block(self, Voxels(curves, times, variance, group), mask, threads)
-
-    def posterior(
-        self, curves: np.ndarray, times: np.ndarray, mask: np.ndarray, threads: int = 1
-    ) -> "Posterior":
-        """The posterior of one slice, `curves` (t, y, x) measured at `times` (t,)."""
-        from .posterior import Posterior
-
-        scan = Scan(
-            lambda _: (curves, mask), mask.shape, times[None], self.aif, self.baseline_frames
-        )
-        return Posterior(scan, self, threads)
 
 
 class Block:

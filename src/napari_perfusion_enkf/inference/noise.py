@@ -8,9 +8,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.special import digamma, polygamma
 
-from ..curve import Curve
+from ..core.curve import Curve
+from .compiled import energy, project, single
 from .forward import arterial_values
-from .projection import energy, project, single
 
 _WINDOW = 7  # voxels across; noise changes slowly over an image
 _LEAST_NOISE = 1e-4  # of the AIF's peak: even noise-free curves are only so exact

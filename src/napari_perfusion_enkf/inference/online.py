@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
-from ..progress import finish
-from ..settings import Settings
+from ..core.errors import InputError
+from ..core.progress import finish
+from ..core.settings import Settings
+from ..parallel.threads import thread_count
 from .learn import learn
 from .posterior import Posterior
 from .scan import Scan
-from .threads import thread_count
 
 
 class OnlineFilter:

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..curve import Curve
-from ..errors import InputError
-from ..progress import finish
+from ..core.curve import Curve
+from ..core.errors import InputError
+from ..core.progress import finish
+from ..parallel.threads import map_threads, thread_count
 from .learn import learn
 from .model import Block, Model
 from .quantity import CurvePosterior, Quantities, Question
 from .scan import Scan
-from .threads import map_threads, thread_count
 
 _VOXELS_KEPT = 1 << 20  # of a study that is read on demand
 
@@ -44,6 +44,16 @@ class Posterior(Quantities):
         """The posterior of a (z, y, x) study, of which only a few slices are held at a time."""
         kept = max(3, _VOXELS_KEPT // math.prod(scan.shape[1:]))
         return cls(scan, model, thread_count(model.settings.threads), kept)
+
+    @classmethod
+    def of_slice(
+        cls, model: Model, curves: np.ndarray, times: np.ndarray, mask: np.ndarray, threads: int = 1
+    ) -> "Posterior":
+        """The posterior of one slice, `curves` (t, y, x) measured at `times` (t,)."""
+        scan = Scan(
+            lambda _: (curves, mask), mask.shape, times[None], model.aif, model.baseline_frames
+        )
+        return cls(scan, model, threads)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..settings import UNITS
+from ..core.errors import InputError
+from ..core.settings import UNITS
+from ..parallel.threads import serial_blas
 from .marginals import Marginal
 from .model import Block, Members, Model, Voxels
-from .threads import serial_blas
 
 Question = Callable[[Marginal], np.ndarray]
 

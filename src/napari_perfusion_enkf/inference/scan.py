@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..curve import Curve, check_times
-from ..errors import InputError
-from .threads import map_threads, spans
+from ..core.curve import Curve, check_times
+from ..core.errors import InputError
+from ..parallel.threads import map_threads, spans
 
 CURVES_PER_PART = 16_384
 MAX_FRAMES = 2_000

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..curve import Curve
-from ..errors import InputError
-from .table import Table, read_table
+from ..core.curve import Curve
+from ..core.errors import InputError
+from .table import TextTable, read_table
 
 _SECONDS_PER_UNIT = {
     r"(t|time)?(ms|msecs?)|millis\w*": 1e-3,
@@ -60,7 +60,7 @@ def _says(heading: str, pattern: str) -> bool:
     return any(re.fullmatch(pattern, word) for word in words)
 
 
-def _columns(table: Table) -> tuple[int | None, int]:
+def _columns(table: TextTable) -> tuple[int | None, int]:
     """The column of times, if any, and that of values."""
     names = table.names
     if len(names) == 1:
@@ -90,7 +90,7 @@ def _seconds_per_unit(heading: str) -> float:
     return next((unit for word, unit in _SECONDS_PER_UNIT.items() if _says(heading, word)), 1.0)
 
 
-def _rising_order(times: np.ndarray, table: Table) -> slice:
+def _rising_order(times: np.ndarray, table: TextTable) -> slice:
     if (np.diff(times) < 0).all():
         return slice(None, None, -1)
     stalls = np.flatnonzero(~(np.diff(times) > 0))

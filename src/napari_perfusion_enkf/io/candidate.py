@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..series import Modality, Series
+from ..core.series import Modality, Series
 from .lazy import Shape
 
 TYPE_THE_INTERVAL = "Type the frame interval in seconds (--interval)."

@@ -10,7 +10,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .damage import reading, truncated
 
 MAX_SIDE = 8192

@@ -8,8 +8,8 @@ import nibabel as nib
 import numpy as np
 import tifffile
 
-from ..errors import InputError
-from ..series import Series
+from ..core.errors import InputError
+from ..core.series import Series
 from .damage import reading
 from .nifti import NiftiImage, is_nifti
 

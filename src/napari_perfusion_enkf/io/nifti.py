@@ -11,8 +11,8 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from ..errors import InputError
-from ..series import Series
+from ..core.errors import InputError
+from ..core.series import Series
 from .candidate import TYPE_THE_INTERVAL, Candidate, static_message
 from .damage import reading, truncated
 from .lazy import Shape, check_size, lazy_frames, mapped

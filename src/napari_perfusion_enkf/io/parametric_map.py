@@ -16,11 +16,11 @@ from pydicom.datadict import dictionary_VR
 from pydicom.sr.coding import Code
 from pydicom.valuerep import format_number_as_ds
 
-from ..errors import InputError
-from ..series import Series
+from ..core.errors import InputError
+from ..core.series import Series
+from .atomic import atomic_file
 from .damage import reading
 from .dicom.geometry import LPS_TO_RAS
-from .results_files import atomic_file
 
 PRODUCT = "napari-perfusion-enkf"
 FIRST_SERIES_NUMBER = 90_000  # after the scanner's own series

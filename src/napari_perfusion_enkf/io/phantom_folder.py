@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..curve import Curve
-from ..errors import InputError
+from ..core.curve import Curve
+from ..core.errors import InputError
+from ..core.series import Series
 from ..phantom.curves import paper_aif
-from ..series import Series
 from .candidate import TYPE_THE_INTERVAL, Candidate, static_message
 from .damage import reading, truncated
 from .lazy import lazy_frames, mapped

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..series import Modality, Series
+from ..core.errors import InputError
+from ..core.series import Modality, Series
 from .candidate import Candidate
 from .damage import reading
 from .dicom.assemble import dicom_candidates

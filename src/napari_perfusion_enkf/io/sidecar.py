@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..series import MODALITIES, Modality
+from ..core.errors import InputError
+from ..core.series import MODALITIES, Modality
 from .candidate import TYPE_THE_INTERVAL
 from .text import read_text
 

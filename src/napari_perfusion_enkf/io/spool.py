@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Hashable, Iterator
 from typing import IO
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 
 class Spool:

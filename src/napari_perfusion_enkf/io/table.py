@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .text import read_text
 
 MAX_ROWS = 50_000
@@ -23,7 +23,7 @@ Row = tuple[int, list[str]]  # line number and cells
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """`names` has a heading per column, empty if none; `rows` hold the cells as written."""
 
     path: Path
@@ -67,7 +67,7 @@ def _decimal_mark(cell: str) -> str:
     return marks[-1]
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path) -> TextTable:
     """Find the delimiter, the headings and the numbers among titles, notes and blank rows."""
     text = unicodedata.normalize("NFKC", read_text(path)).translate(_PUNCTUATION)
     lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
@@ -87,7 +87,7 @@ def read_table(path: Path) -> Table:
     body = [row for row in rows[start:stop] if not _is_comment(row[1])]
     used = [i for i in range(width) if any(_STARTS_AS_NUMBER.match(row[i]) for _, row in body)]
     body = [(number, [cells[column] for column in used]) for number, cells in body]
-    return Table(path, _headings(rows[:start], used, delimiter), body, delimiter)
+    return TextTable(path, _headings(rows[:start], used, delimiter), body, delimiter)
 
 
 def _extent(rows: list[list[str]], path: Path) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .damage import reading
 
 MAX_TEXT_BYTES = 5_000_000

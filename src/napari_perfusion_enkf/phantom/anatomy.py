@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 HEAD_FILE = Path(__file__).with_name("head.npz")
 TEXTURE_STEPS = 20

@@ -9,9 +9,9 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 
-from ..curve import Curve
-from ..errors import InputError
-from ..series import Series
+from ..core.curve import Curve
+from ..core.errors import InputError
+from ..core.series import Series
 from . import anatomy, curves, scanner
 
 

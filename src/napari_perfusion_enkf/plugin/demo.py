@@ -7,7 +7,7 @@ from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QApplication
 
 from ..phantom.simulate import Phantom
-from ..result import Result
+from ..study.result import Result
 from .study import Study
 from .workspace import Workspace
 

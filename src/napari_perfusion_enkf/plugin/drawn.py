@@ -6,7 +6,7 @@ import numpy as np
 from napari.layers import Labels, Layer, Points, Shapes
 from scipy.ndimage import affine_transform
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .grid import Grid
 
 

@@ -6,9 +6,9 @@ import dask.array as da
 import numpy as np
 from napari.layers import Image
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.series import Series
 from ..io.read import SeriesInfo
-from ..series import Series
 from .study import tag_of
 
 NEEDS_TIMES = "A layer has no frame times. Type the frame interval, as a positive number."

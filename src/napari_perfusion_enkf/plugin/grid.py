@@ -11,7 +11,7 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 from nibabel.orientations import aff2axcodes
 
-from ..orientation import View
+from ..core.orientation import View
 
 OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-LayerData = tuple[Any, ...]
+from .layer_data import LayerData
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:

@@ -10,8 +10,8 @@ from napari.utils.colormaps import ensure_colormap
 from scipy.special import erf
 
 from ..inference.posterior import Posterior
-from ..maps import display_range, quantity_label, range_name
-from ..result import Result
+from ..study.maps import display_range, quantity_label, range_name
+from ..study.result import Result
 from .pictures import FLOW, LIVE, Picture, map_picture, with_unit
 
 

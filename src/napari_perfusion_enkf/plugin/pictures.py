@@ -13,8 +13,8 @@ from typing import Any, Literal
 import numpy as np
 from napari.utils.colormaps import Colormap, DirectLabelColormap
 
-from ..maps import describe, display_range
-from .hooks import LayerData
+from ..study.maps import describe, display_range
+from .layer_data import LayerData
 from .study import TAG, Study, Tag
 
 ORANGE, SKY, GREEN, YELLOW = "#e69f00", "#56b4e9", "#009e73", "#f0e442"

@@ -7,13 +7,13 @@ from typing import Any
 import napari
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..io.nifti import NiftiImage, is_nifti
 from ..io.read import looks_readable, read_series
-from ..io.results import is_result, load_result
 from ..phantom.simulate import make_phantom
+from ..results.folder import is_result, load_result
 from .grid import Grid
-from .hooks import LayerData
+from .layer_data import LayerData
 from .pictures import FLOW, Picture, opening_pictures
 from .study import TAG, Study, tag_of
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..series import Series
+from ..core.series import Series
 from .grid import Grid
 
 if TYPE_CHECKING:
     from ..analysis.stroke import StrokeSummary
-    from ..io.results import SavedResult
     from ..phantom.simulate import Phantom
-    from ..result import Result
+    from ..results.folder import SavedResult
+    from ..study.result import Result
 
 TAG = "perfusion"
 

@@ -8,12 +8,12 @@ import napari
 import numpy as np
 from napari.layers import Layer
 
-from ..errors import InputError
-from ..export import save_result
-from ..io.results_nifti import write_volume
+from ..core.errors import InputError
+from ..io.nifti_volume import write_volume
+from ..results.save import save_result
 from .drawn import drawn_labels
 from .grid import Grid
-from .hooks import LayerData
+from .layer_data import LayerData
 from .study import TAG, Study
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..curve import Curve
-from ..errors import InputError
+from ..core.curve import Curve
+from ..core.errors import InputError
 from .bolus import Bolus
-from .survey import Survey, Voxels
+from .survey import Survey, VoxelCurves
 from .tissue import Tissue
 from .vessels import find_artery, find_vein, find_whole_arteries, mean_curve
 
@@ -59,7 +59,7 @@ def measured_input(
     survey: Survey, tissue: Tissue, spacing: tuple[float, float, float], picked: bool, moved: bool
 ) -> ArterialInput:
     """The mean curve of the voxels that the user `picked`, or else of the best artery."""
-    voxels = Voxels.joined(survey.picked if picked else survey.early)
+    voxels = VoxelCurves.joined(survey.picked if picked else survey.early)
     if not len(voxels):
         raise InputError(
             "No voxel for the AIF has a usable curve: each lacks a value in some frame, or (for "
@@ -87,7 +87,7 @@ def measured_input(
 
 def scaled_to_vein(arterial: ArterialInput, survey: Survey) -> ArterialInput:
     """Undo an artery's partial volume with a vein, which is wide enough to fill its voxels."""
-    found = find_vein(Voxels.joined(survey.late), arterial.curve)
+    found = find_vein(VoxelCurves.joined(survey.late), arterial.curve)
     if found is None:
         doubt = (
             "No vein with a whole bolus was found, so the AIF is not corrected for partial volume. "

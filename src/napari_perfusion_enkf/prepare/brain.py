@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage.filters import threshold_otsu
 from skimage.morphology import convex_hull_image
 
-from ..series import Modality
+from ..core.series import Modality
 from .reading import CoarseGrid
 
 # HU. Fat and air lie below the first; CSF lies below the second, and fresh infarcts above it.

@@ -8,8 +8,8 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 
-from ..curve import Curve
-from ..series import Modality
+from ..core.curve import Curve
+from ..core.series import Modality
 from .leakage import without_leakage
 
 USUAL_ECHO_TIME = 0.03  # s

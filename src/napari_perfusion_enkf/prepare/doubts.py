@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..curve import Curve
-from ..series import Modality, Series
-from ..settings import Settings
+from ..core.curve import Curve
+from ..core.series import Modality, Series
+from ..core.settings import Settings
 from .bolus import Bolus
 from .concentration import USUAL_ECHO_TIME, Conversion
 from .motion import Motion

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..series import Modality, Series
-from ..settings import Settings
+from ..core.errors import InputError
+from ..core.series import Modality, Series
+from ..core.settings import Settings
 
 LEAST_FRAMES = 5
 

@@ -7,7 +7,7 @@ tissue. Here r may also come late and spread out, or slow flow would be mistaken
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from ..curve import Curve
+from ..core.curve import Curve
 from .passage import passages
 
 _DELAYS = np.arange(-3.0, 12.1, 0.5)  # s

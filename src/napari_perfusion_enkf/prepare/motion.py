@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..progress import Progress, Steps
+from ..core.progress import Progress, Steps
 from .brain import Brain, filled, grown
-from .reading import Reader
+from .reading import FrameReader
 from .rigid import parameters_of, pose_of, realigned, to_millimetres
 
 _BLURS = (5.0, 1.5)  # mm: the first catches a jerk, the second is exact
@@ -46,13 +46,13 @@ class Motion:
     """
 
     parameters: np.ndarray
-    reader: Reader
+    reader: FrameReader
     moved: bool
     farthest: float
 
 
 def correct_motion(
-    reader: Reader, first: np.ndarray, brain: Brain, affine: np.ndarray
+    reader: FrameReader, first: np.ndarray, brain: Brain, affine: np.ndarray
 ) -> Steps[Motion | None]:
     """Register to the coarse `first` frame. None if it shows too few edges to go by."""
     grid, frames = brain.grid, len(reader.data)
@@ -86,7 +86,7 @@ def correct_motion(
     if moved:
         moves = np.linalg.inv(to_points) @ poses @ to_points
         data, depth = realigned(reader.data, moves, moving_axes)
-        reader = Reader(data, reader.threads, depth)
+        reader = FrameReader(data, reader.threads, depth)
     parameters = np.array([parameters_of(pose) for pose in poses])
     return Motion(parameters, reader, moved, float(np.linalg.norm(shifts, axis=1).max()))
 

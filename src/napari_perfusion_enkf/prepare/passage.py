@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..curve import Curve
+from ..core.curve import Curve
 
 # Equally likely values of a skewed transit time with mean 0 and a spread of about 1.
 _TRANSITS = -np.log1p(-(np.arange(12) + 0.5) / 12) - 1

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 from dask import threaded
 
-from ..progress import Progress, Steps
+from ..core.progress import Progress, Steps
 
 COARSE_PIXEL, COARSE_SLICE = 2.0, 2.5  # mm, at most
 _LEAST_COARSE_SIDE = 32
@@ -23,7 +23,7 @@ def as_planes(data: Any) -> da.Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
+class FrameReader:
     """Reads `data` (t, z, y, x), each of whose images draws on up to `depth` stored ones."""
 
     data: da.Array
@@ -64,7 +64,7 @@ class CoarseGrid:
             shape, stride, (rows, columns), tuple(np.multiply(spacing, (stride, rows, columns)))
         )
 
-    def frame(self, reader: Reader, t: int, progress: Progress) -> Steps[np.ndarray]:
+    def frame(self, reader: FrameReader, t: int, progress: Progress) -> Steps[np.ndarray]:
         """Frame `t` on this grid; NaN where a block holds a value that is not finite."""
         images = yield from reader.read((t, slice(None, None, self.stride)), progress)
         rows, columns = self.block

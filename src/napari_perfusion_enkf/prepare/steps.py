@@ -6,20 +6,20 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from ..curve import Curve
-from ..errors import InputError
-from ..progress import Progress, Steps
-from ..series import Modality, Series
-from ..settings import Settings
+from ..core.curve import Curve
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps
+from ..core.series import Modality, Series
+from ..core.settings import Settings
 from . import arterial, doubts
 from .bolus import Bolus
 from .brain import Brain
 from .concentration import USUAL_ECHO_TIME, Conversion
 from .inputs import checked_modality, checked_voxels
 from .motion import correct_motion
-from .reading import CoarseGrid, Reader, as_planes
+from .reading import CoarseGrid, FrameReader, as_planes
 from .survey import Surveyor
-from .tissue import Sample, Tissue
+from .tissue import Tissue, TissueSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ def prepare(
     supplied = arterial.supplied_input(aif, times) if isinstance(aif, Curve) else None
     picked = None if aif is None or supplied else checked_voxels(aif, shape, "AIF region")
 
-    reader = Reader(as_planes(series.data), settings.threads)
+    reader = FrameReader(as_planes(series.data), settings.threads)
     grid = CoarseGrid.of(shape, series.spacing)
     outline = yield from _outline(reader, grid, modality)
     brain = Brain.find(outline, grid, modality)
@@ -105,7 +105,7 @@ def prepare(
     reader = motion.reader if motion else reader
 
     conversion = Conversion(modality, series.echo_time or USUAL_ECHO_TIME)
-    sample = yield from Sample.read(reader, times, brain, mask)
+    sample = yield from TissueSample.read(reader, times, brain, mask)
     tissue = sample.tissue(conversion)
     conversion = _with_baseline(conversion, series, settings, tissue)
     moved = motion is not None and motion.moved
@@ -155,7 +155,7 @@ def prepare(
     )
 
 
-def _outline(reader: Reader, grid: CoarseGrid, modality: Modality) -> Steps[np.ndarray]:
+def _outline(reader: FrameReader, grid: CoarseGrid, modality: Modality) -> Steps[np.ndarray]:
     """A coarse image of the head: the first frame, or a mean where that is still empty."""
     frames = len(reader.data)
     chosen = range(0, frames, 1 + frames // 12) if modality == "concentration" else range(1)

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..progress import Progress, Steps
-from ..series import Series
+from ..core.progress import Progress, Steps
+from ..core.series import Series
 from .brain import BONE, Brain, beside_bone
 from .concentration import Conversion
 from .passage import passages
-from .reading import Reader
+from .reading import FrameReader
 from .tissue import Tissue
 
 VESSEL_FACTOR = 3.0  # a large vessel enhances more than this many times typical tissue
@@ -22,7 +22,7 @@ _NOISE_FLOOR = 4.0  # standard deviations; a magnitude image cannot follow a sig
 
 
 @dataclass(frozen=True, eq=False)
-class Voxels:
+class VoxelCurves:
     """Single voxels: `index` (n, 3) zyx, concentration `curves` (n, t) at `times` (n, t).
 
     `clipped` (n,) marks MR signal that fell into the noise; `score` (n,) ranks the voxels.
@@ -38,8 +38,8 @@ class Voxels:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, which: np.ndarray) -> "Voxels":
-        return Voxels(*(array[which] for array in vars(self).values()))
+    def __getitem__(self, which: np.ndarray) -> "VoxelCurves":
+        return VoxelCurves(*(array[which] for array in vars(self).values()))
 
     def by_times(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each distinct (t,) list of times, with the (n,) bool of the voxels measured at it."""
@@ -47,7 +47,7 @@ class Voxels:
         return ((times, which.ravel() == number) for number, times in enumerate(distinct))
 
     @classmethod
-    def joined(cls, parts: list["Voxels"], most: int | None = None) -> "Voxels":
+    def joined(cls, parts: list["VoxelCurves"], most: int | None = None) -> "VoxelCurves":
         """The voxels of all parts, or the `most` with the highest score."""
         arrays = zip(*(vars(part).values() for part in parts), strict=True)
         voxels = cls(*map(np.concatenate, arrays))
@@ -71,9 +71,9 @@ class Survey:
     mask: np.ndarray
     vessels: np.ndarray
     unusable: int = 0
-    early: list[Voxels] = field(default_factory=list)
-    late: list[Voxels] = field(default_factory=list)
-    picked: list[Voxels] = field(default_factory=list)
+    early: list[VoxelCurves] = field(default_factory=list)
+    late: list[VoxelCurves] = field(default_factory=list)
+    picked: list[VoxelCurves] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Surveyor:
     """Goes through a study. `mask` and `picked` are the user's (z, y, x) bool arrays, or None."""
 
     series: Series
-    reader: Reader
+    reader: FrameReader
     brain: Brain
     tissue: Tissue
     conversion: Conversion
@@ -124,11 +124,11 @@ class Surveyor:
 
         index = np.argwhere(inside)
 
-        def voxels(among: np.ndarray, score: np.ndarray, most: int | None) -> Voxels:
+        def voxels(among: np.ndarray, score: np.ndarray, most: int | None) -> VoxelCurves:
             best = np.flatnonzero(among[inside] & usable)
             best = best[np.argsort(-score[best], kind="stable")[:most]]
             floor = _NOISE_FLOOR * self.tissue.noise if self.brain.modality == "MR" else -np.inf
-            return Voxels(
+            return VoxelCurves(
                 np.c_[np.full(len(best), z), index[best]],
                 curves[:, best].T,
                 np.tile(times, (len(best), 1)),
@@ -141,7 +141,7 @@ class Surveyor:
             (survey.early, voxels(searched & ~near_bone, early, _CANDIDATES_PER_SLICE)),
             (survey.late, voxels(searched, late, _CANDIDATES_PER_SLICE)),
         ):
-            pool[:] = [Voxels.joined([*pool, found], _CANDIDATES)]
+            pool[:] = [VoxelCurves.joined([*pool, found], _CANDIDATES)]
         survey.picked.append(voxels(picked, early, None))
 
     def _areas(

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..curve import Curve
-from ..errors import InputError
-from ..progress import Progress, Steps
+from ..core.curve import Curve
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps
 from .bolus import Bolus, roughness
 from .brain import Brain
 from .concentration import Conversion
-from .reading import Reader
+from .reading import FrameReader
 
 _SLICES = 5
 _VOXELS_PER_SLICE = 20_000
@@ -44,7 +44,7 @@ class Tissue:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class TissueSample:
     """Scanner `values` (t, n) of tissue voxels, at their mean `times` (t,)."""
 
     values: np.ndarray
@@ -52,8 +52,8 @@ class Sample:
 
     @classmethod
     def read(
-        cls, reader: Reader, times: np.ndarray, brain: Brain, mask: np.ndarray | None
-    ) -> Steps["Sample"]:
+        cls, reader: FrameReader, times: np.ndarray, brain: Brain, mask: np.ndarray | None
+    ) -> Steps["TissueSample"]:
         """From the brain and from the user's `mask`; `times` is (z, t)."""
         areas = np.array([np.count_nonzero(brain.region(z)) for z in range(len(times))])
         if mask is not None:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..curve import Curve
+from ..core.curve import Curve
 from .passage import passages, resampled
-from .survey import Voxels
+from .survey import VoxelCurves
 
 _LIKENESS = 0.8  # correlation with tissue's curve, at the best delay; steps and spikes stay below
 _DELAYS = np.arange(-10.0, 15.0)  # s from tissue
@@ -46,7 +46,7 @@ def peak_time(curve: Curve) -> float:
     return float(Peaks.of(curve.values[None], curve.times[None]).time[0])
 
 
-def mean_curve(voxels: Voxels) -> Curve:
+def mean_curve(voxels: VoxelCurves) -> Curve:
     """The voxels' mean on the first one's times; other slices were measured at other times."""
     times, total = voxels.times[0], np.zeros(voxels.times.shape[1])
     for own_times, here in voxels.by_times():
@@ -54,7 +54,7 @@ def mean_curve(voxels: Voxels) -> Curve:
     return Curve(times, total / len(voxels))
 
 
-def find_artery(candidates: Voxels, tissue: Curve, pixel_area: float) -> Voxels:
+def find_artery(candidates: VoxelCurves, tissue: Curve, pixel_area: float) -> VoxelCurves:
     """The best few of the candidates, the best first."""
     shaped = _bolus_shaped(candidates, tissue)
     candidates = shaped if len(shaped) else candidates
@@ -68,8 +68,8 @@ def find_artery(candidates: Voxels, tissue: Curve, pixel_area: float) -> Voxels:
 
 
 def find_whole_arteries(
-    candidates: Voxels, tissue: Curve, spacing: tuple[float, float, float]
-) -> tuple[Voxels, Curve] | None:
+    candidates: VoxelCurves, tissue: Curve, spacing: tuple[float, float, float]
+) -> tuple[VoxelCurves, Curve] | None:
     """For a head that moved: the strongest arteries with their rims, and their curve.
 
     Motion passes a thin artery's contrast back and forth between voxels, which bends the curve
@@ -93,7 +93,7 @@ def find_whole_arteries(
     return voxels, Curve(mean.times, blood * peaks.height[tallest].mean() / height)
 
 
-def find_vein(candidates: Voxels, artery: Curve) -> tuple[Voxels, float] | None:
+def find_vein(candidates: VoxelCurves, artery: Curve) -> tuple[VoxelCurves, float] | None:
     """The fullest vein and the ratio of its area to the artery's, or None.
 
     The ratio comes from a fit of the artery's curve, late and spread out, to the vein's.
@@ -120,7 +120,7 @@ def find_vein(candidates: Voxels, artery: Curve) -> tuple[Voxels, float] | None:
     return veins[full], float(np.median(ratios[full]))
 
 
-def _fullest(veins: Voxels) -> np.ndarray:
+def _fullest(veins: VoxelCurves) -> np.ndarray:
     """(n,) bool: the voxels that hold nothing but blood."""
     heights = Peaks.of(veins.curves, veins.times).height
     chosen = heights >= np.sort(heights)[-_LEAST_VOXELS:][0] / 2
@@ -132,7 +132,7 @@ def _fullest(veins: Voxels) -> np.ndarray:
     return chosen & (heights >= _FULL_VEIN * np.sort(heights[chosen])[-_LEAST_VOXELS:][0])
 
 
-def _bolus_shaped(candidates: Voxels, tissue: Curve) -> Voxels:
+def _bolus_shaped(candidates: VoxelCurves, tissue: Curve) -> VoxelCurves:
     shapes = _standardised(passages(tissue, tissue.times, _DELAYS))
     return candidates[(_standardised(candidates.curves) @ shapes.T).max(1) > _LIKENESS]
 

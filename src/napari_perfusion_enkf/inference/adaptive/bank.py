@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...curve import Curve
+from ...core.curve import Curve
+from ..compiled import energy, project, single
 from ..forward import forward_map
-from ..projection import energy, project, single
 from .shapes import SHAPES
 
 VOLUME_RATIO = 1.22
@@ -126,7 +126,7 @@ class Bank:
         mean = curves[:, 0].astype(float)
         power, vectors = np.linalg.eigh(mean.T @ mean)
         rank = min(int(np.sum(power > 1e-6 * power[-1])), _MAX_RANK)
-        padded = 4 * math.ceil(max(rank, 1) / 4)  # the kernel takes four rows at a time
+        padded = 4 * math.ceil(max(rank, 1) / 4)  # the compiled loop takes four rows at a time
         basis = np.zeros((padded, len(times)))
         basis[:rank] = vectors[:, ::-1][:, :rank].T
         deviations = (curves.reshape(-1, len(times)) @ basis.T).reshape(len(members), 3, -1)

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from ..projection import energy, single
+from ..compiled import energy, single
 from .bank import Bank
-from .kernels import run_filters
+from .kalman import run_filters
 
 _HEADROOM = 1e12  # lifts small weights times small densities clear of float32's lower limit
 

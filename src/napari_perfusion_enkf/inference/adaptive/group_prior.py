@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ..projection import single
+from ..compiled import single
 from .bank import CELLS, DELAY_STEPS, DELAYS, GRID, TRANSIT_STEPS, TRANSITS, VOLUME_RATIO
 from .filters import Filters, Observed, run, thin
 from .physiology import ALLOWED, CELL_PRIOR, IN_VESSELS, VOLUME_PRIOR, VOLUMES

@@ -7,11 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..compiled import kernel
-from ..projection import single
+from ..compiled import compiled, single
 
 
-@kernel()
+@compiled()
 def _invert(
     weights: np.ndarray, centres: np.ndarray, widths: np.ndarray, probability: float, normal: float
 ) -> np.ndarray:

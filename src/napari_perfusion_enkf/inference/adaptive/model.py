@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..memo import Memo
+from ...parallel.memo import Memo
+from ...parallel.threads import map_threads, spans
 from ..model import MISFIT, Members, Model, Voxels
-from ..threads import map_threads, spans
 from .bank import VOLUME_RATIO, Bank, Responses
 from .filters import Filters, Observed, run
-from .kernels import PARTS
+from .kalman import PARTS
 from .mixture import Mixture
 from .neighbours import Features, Grouping, Surroundings
-from .readouts import IN_PROPORTION_TO_VOLUME, POSITIVE, Reader
+from .readouts import IN_PROPORTION_TO_VOLUME, POSITIVE, Readouts
 from .training import Priors
 
 _UNUSUAL = 0.01  # prior probability that a voxel is unlike its group
@@ -92,8 +92,8 @@ class AdaptiveModel(Model):
         return replace(members, fits=members.fits + offsets)
 
     @property
-    def _reader(self) -> Reader:
-        return Reader(self.settings, self.responses, self.priors.doubt)
+    def _reader(self) -> Readouts:
+        return Readouts(self.settings, self.responses, self.priors.doubt)
 
     def _observe(self, voxels: Voxels) -> Observed:
         times, free_offset = voxels.times, self.baseline_frames > 0

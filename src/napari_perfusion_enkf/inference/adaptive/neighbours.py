@@ -11,8 +11,8 @@ import numpy as np
 from scipy.cluster.vq import kmeans2, vq
 from scipy.ndimage import uniform_filter
 
-from ...curve import Curve
-from ..projection import project, single
+from ...core.curve import Curve
+from ..compiled import project, single
 from .bank import Responses
 from .physiology import CELL_PRIOR
 from .shapes import EXPONENTIAL, SHAPES

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...settings import Settings
+from ...core.settings import Settings
 from ..forward import volume_scale
 from ..model import Members
 from .bank import GRID, Bank, Responses, deviation_widths, member_parameters
@@ -17,7 +17,7 @@ IN_PROPORTION_TO_VOLUME = ("cbf", "cbv")
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
+class Readouts:
     """`doubt` is the relative error of transit times and flows that all voxels share.
 
     A curve fixes its own area and centre, so that error spares the volume and shifts the delay.

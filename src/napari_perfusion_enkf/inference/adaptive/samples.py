@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..projection import single
+from ..compiled import single
 from .bank import Bank
 from .filters import Observed
 

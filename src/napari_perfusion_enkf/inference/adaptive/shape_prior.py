@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..projection import single
-from ..threads import map_threads, spans
+from ...parallel.threads import map_threads, spans
+from ..compiled import single
 from .bank import CELLS, GRID, TRANSITS
 from .filters import Filters, Observed, run
 from .physiology import ALLOWED, CELL_PRIOR, IN_VESSELS, SHAPE_PRIOR

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..projection import single
+from ..compiled import single
 
 _STEPS_PER_WIDTH = 4
 

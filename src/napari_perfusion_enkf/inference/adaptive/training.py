@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...curve import Curve
-from ...progress import Progress, Steps
+from ...core.curve import Curve
+from ...core.progress import Progress, Steps
+from ...parallel.threads import map_threads, serial_blas
 from ..noise import relative_aif_noise
-from ..threads import map_threads, serial_blas
 from .bank import CELLS, GRID
 from .filters import Filters, Observed, thin
 from .group_prior import GroupPrior

@@ -7,8 +7,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from ...errors import InputError
-from ...series import Modality, Series
+from ...core.errors import InputError
+from ...core.series import Modality, Series
 from ..candidate import Candidate, static_message
 from ..damage import truncated
 from ..lazy import check_size, lazy_frames

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .image import Image
 
 SAME_DIRECTION = 2e-3  # in each direction cosine
@@ -46,7 +46,7 @@ def by_position(images: list[Image]) -> list[list[Image]]:
     return columns
 
 
-class Grid(NamedTuple):
+class SliceGrid(NamedTuple):
     """Plane z of the grid shows slice `nearest[z]` if `covered[z]`, and is a gap otherwise."""
 
     affine: np.ndarray
@@ -54,7 +54,7 @@ class Grid(NamedTuple):
     covered: np.ndarray
 
 
-def fit_grid(columns: list[list[Image]], name: str, warnings: list[str]) -> Grid:
+def fit_grid(columns: list[list[Image]], name: str, warnings: list[str]) -> SliceGrid:
     """The grid through `columns[z][t]`. Tilt becomes shear; voxels are never interpolated."""
     first = columns[0][0]
     normal = slice_normal(first)
@@ -82,7 +82,7 @@ def fit_grid(columns: list[list[Image]], name: str, warnings: list[str]) -> Grid
     affine = np.eye(4)
     affine[:3, :2] = np.reshape(first.axes, (2, 3)).T * first.spacing[:2]
     affine[:3, 2:] = np.c_[step * direction, origin]
-    return Grid(LPS_TO_RAS @ affine, nearest, distances.min(axis=1) <= 0.51 * reach[nearest])
+    return SliceGrid(LPS_TO_RAS @ affine, nearest, distances.min(axis=1) <= 0.51 * reach[nearest])
 
 
 def _regular_depths(depths: np.ndarray, name: str, warnings: list[str]) -> np.ndarray:

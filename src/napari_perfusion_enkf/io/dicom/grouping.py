@@ -95,7 +95,7 @@ def instant(image: Image) -> Hashable:
 
 
 @dataclass(eq=False)
-class _Run:
+class _Joined:
     """Series being joined. `spans` has the first and last time at each slice position."""
 
     stacks: list[Stack]
@@ -110,7 +110,7 @@ class _Run:
     def end(self) -> float:
         return max(last for _, last in self.spans.values())
 
-    def continues(self, run: "_Run", timed: bool) -> bool:
+    def continues(self, run: "_Joined", timed: bool) -> bool:
         shared = self.spans.keys() & run.spans.keys()
         if not shared:  # another slice or slab
             return self.start - run.end <= (self.interval or run.interval or LONGEST_PAUSE)
@@ -123,7 +123,7 @@ class _Run:
             return 0 < pause <= LONGEST_CT_PAUSE
         return 0 < pause <= 1.5 * (self.interval or run.interval or 0)
 
-    def absorb(self, later: "_Run") -> None:
+    def absorb(self, later: "_Joined") -> None:
         self.stacks += later.stacks
         self.interval = self.interval or later.interval
         for z, (first, last) in later.spans.items():
@@ -140,7 +140,7 @@ def _join(family: list[Stack]) -> list[Stack]:
     timed = times is not None
     places = np.split(slice_indices(images), bounds)
     clocks = np.split(np.zeros(len(images)) if times is None else times, bounds)
-    runs: list[_Run] = []
+    runs: list[_Joined] = []
     for piece in sorted(map(_single_run, family, places, clocks), key=lambda run: run.start):
         earlier = next((run for run in runs if piece.continues(run, timed)), None)
         if earlier is None:
@@ -159,14 +159,14 @@ def _family_times(images: list[Image], bounds: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _single_run(stack: Stack, places: np.ndarray, times: np.ndarray) -> _Run:
+def _single_run(stack: Stack, places: np.ndarray, times: np.ndarray) -> _Joined:
     spans = {z: (times[places == z].min(), times[places == z].max()) for z in set(places.tolist())}
     repeats = _repeats(stack.images)
     longest = max(last - first for first, last in spans.values())
-    return _Run([stack], spans, (longest / (repeats - 1) or 1.0) if repeats > 1 else None)
+    return _Joined([stack], spans, (longest / (repeats - 1) or 1.0) if repeats > 1 else None)
 
 
-def _merged(run: _Run) -> list[Stack]:
+def _merged(run: _Joined) -> list[Stack]:
     images = [image for stack in run.stacks for image in stack.images]
     if _repeats(images) < FEWEST_VOLUMES:
         return run.stacks

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .pixels import PixelFile, Plane, ct_padding
 from .tags import Tags
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .image import Image, describe
 from .pixels import PixelFile
 from .tags import Tags

@@ -13,7 +13,7 @@ from pydicom import uid
 from pydicom.encaps import encapsulate, get_frame
 from pydicom.pixels import get_decoder
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..damage import reading, truncated
 from ..lazy import check_size, mapped
 from ..spool import Spool

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..spool import Spool
 from .geometry import by_position
 from .grouping import group_by, instant, moment

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pydicom
 from pydicom import uid
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..damage import reading, truncated
 from ..lazy import MAX_PLANES
 from .image import Image, series_key

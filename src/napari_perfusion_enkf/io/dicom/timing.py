@@ -7,7 +7,7 @@ import statistics
 
 import numpy as np
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..candidate import TYPE_THE_INTERVAL
 from .image import CLOCKS, COUNTERS, Image
 

@@ -6,8 +6,8 @@ import numpy as np
 import pyqtgraph as pg
 
 from ...inference.quantity import CurvePosterior
-from ...maps import describe, quantity_label, range_name
-from ...result import Result
+from ...study.maps import describe, quantity_label, range_name
+from ...study.result import Result
 from ..pictures import GREEN, ORANGE, SKY, VERMILION, with_unit
 from .chosen_range import ChosenRange
 from .plots import TEXT, Band, Plots, coloured, dots, faint, line, set_title

@@ -7,7 +7,7 @@ import numpy as np
 from magicgui.widgets import ComboBox, FloatSpinBox, SpinBox
 
 from ...analysis.truth import comparison_steps
-from ...errors import InputError
+from ...core.errors import InputError
 from ...phantom.anatomy import make_labels, with_lesions
 from ...phantom.curves import RESIDUES
 from ...phantom.simulate import make_phantom
@@ -16,7 +16,7 @@ from ..results import show_roles
 from ..study import Study
 from ..workspace import Workspace
 from .jobs import JobBar
-from .parts import Message, Panel, Table, button, form, heading, row
+from .parts import Message, Panel, TableWidget, button, form, heading, row
 
 NAME = "Designed phantom"
 BRUSHES = {"Reduced": 1, "Severely reduced": 2, "Erase": 0}
@@ -52,7 +52,7 @@ class Designer(Panel):
             "Simulate and run", self._simulate, "The run takes its settings from Perfusion maps."
         )
         self.jobs = JobBar()
-        self.table = Table()
+        self.table = TableWidget()
         self.compare_button = button("Show beside the truth", self._show_beside_truth)
         self.fill(
             heading("1. Lesions"),

@@ -7,15 +7,15 @@ import numpy as np
 from napari.layers import Labels, Layer, Shapes
 
 from ...analysis.regions import region_steps
-from ...errors import InputError
-from ...result import Result
+from ...core.errors import InputError
+from ...study.result import Result
 from ..drawn import drawn_labels
 from ..pictures import INSPECTED, MARK_COLOURS, REGIONS, labels_picture, points_picture
 from ..workspace import Workspace
 from .chosen_range import ChosenRange
 from .curve_plots import CurvePlots, Reading
 from .jobs import JobBar, Latest, explain
-from .parts import Message, Table, ask_to_save, button, one_shot, row
+from .parts import Message, TableWidget, ask_to_save, button, one_shot, row
 from .source_choice import SourceChoice
 from .tool import Tool
 
@@ -37,7 +37,7 @@ class Inspector(Tool):
         self.draw_button = button("Draw region", self._draw, "Paint regions, one per label.")
         self.summary = Message()
         self.plots = CurvePlots(chosen)
-        self.table = Table(most_rows=3, fit=False)
+        self.table = TableWidget(most_rows=3, fit=False)
         self.save_button = button("Save table…", self._save, "All regions and quantities, as CSV.")
         self.jobs = JobBar()
         self.latest = Latest(self)

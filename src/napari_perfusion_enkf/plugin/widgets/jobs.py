@@ -11,8 +11,8 @@ from qtpy.QtCore import QObject, Qt, QThreadPool, Signal
 from qtpy.QtWidgets import QGridLayout, QProgressBar, QPushButton, QWidget
 from superqt.utils import FunctionWorker
 
-from ...errors import InputError
-from ...progress import Progress, Steps
+from ...core.errors import InputError
+from ...core.progress import Progress, Steps
 from .parts import Message, one_shot
 
 Handler = Callable[[Any], object]

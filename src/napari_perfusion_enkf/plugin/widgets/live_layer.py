@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import QObject
 
-from ...maps import display_range
-from ...progress import Progress, Steps
-from ...result import Result
+from ...core.progress import Progress, Steps
+from ...study.maps import display_range
+from ...study.result import Result
 from ..live_maps import LiveMap
 from ..workspace import Workspace
 from .jobs import Latest

@@ -6,10 +6,10 @@ from typing import Any
 from magicgui.widgets import ComboBox, LineEdit
 from qtpy.QtWidgets import QLineEdit
 
-from ...errors import InputError
+from ...core.errors import InputError
+from ...core.series import MODALITIES
 from ...io.read import SeriesInfo, list_series, read_series
-from ...io.results import is_result, load_result
-from ...series import MODALITIES
+from ...results.folder import is_result, load_result
 from ..foreign import describe_layer, layer_series
 from ..reading import study_name
 from ..study import Study
@@ -18,7 +18,7 @@ from .jobs import JobBar, one_step
 from .parts import (
     Message,
     Panel,
-    Table,
+    TableWidget,
     ask_for_folder,
     ask_to_open,
     button,
@@ -44,7 +44,7 @@ class OpenStudy(Panel):
         self.path = QLineEdit()
         self.path.setPlaceholderText("DICOM folder, 4D NIfTI, phantom or result folder")
         self.jobs = JobBar()
-        self.table = Table()
+        self.table = TableWidget()
         self.problem = Message()
         self.modality = ComboBox(label="Modality", choices=(UNKNOWN, *MODALITIES))
         self.echo = ComboBox(label="Echo", tooltip="The series has several images per time.")

@@ -25,7 +25,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..pictures import ORANGE, VERMILION
 
 PANEL_WIDTH = 340
@@ -92,7 +92,7 @@ class Message(QLabel):
         self.say(_COMMAND_LINE_HINT.sub("", text), VERMILION)
 
 
-class Table(QTableWidget):
+class TableWidget(QTableWidget):
     """Read-only rows, `most_rows` of them in view. With `fit`, the first column gives way."""
 
     def __init__(self, most_rows: int = 8, fit: bool = True) -> None:

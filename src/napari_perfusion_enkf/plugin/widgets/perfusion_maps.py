@@ -8,11 +8,11 @@ import numpy as np
 from magicgui.widgets import ComboBox, PushButton
 from qtpy.QtWidgets import QLabel
 
-from ...errors import InputError
-from ...io.results_record import read_record, settings_from_json
-from ...pipeline import SliceDone, Started
-from ...progress import Progress
-from ...result import Result
+from ...core.errors import InputError
+from ...core.progress import Progress
+from ...results.record import read_record, settings_from_json
+from ...study.pipeline import SliceDone, Started
+from ...study.result import Result
 from ..results import add_usual_layers, show_result
 from ..study import Study
 from ..workspace import Workspace

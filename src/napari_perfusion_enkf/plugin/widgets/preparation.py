@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pyqtgraph as pg
 
-from ...result import Result
+from ...study.result import Result
 from ..pictures import BLUE, GREEN, ORANGE, PINK, SKY, VERMILION
 from ..results import show_roles
 from ..workspace import Workspace

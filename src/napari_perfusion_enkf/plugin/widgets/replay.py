@@ -14,8 +14,8 @@ from ...analysis.replay import (
     replay_maps,
     uncertainty_steps,
 )
-from ...maps import quantity_label
-from ...result import Result
+from ...study.maps import quantity_label
+from ...study.result import Result
 from ..pictures import GREEN, LIVE, ORANGE, SKY, map_picture, with_unit
 from ..workspace import Workspace
 from .jobs import JobBar, Latest

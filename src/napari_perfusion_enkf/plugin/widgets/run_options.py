@@ -8,14 +8,14 @@ from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Labels, Layer, Points, Shapes
 from qtpy.QtWidgets import QWidget
 
-from ...errors import InputError
+from ...core.errors import InputError
+from ...core.progress import Progress, Steps
+from ...core.series import Series
+from ...core.settings import Settings
 from ...io.aif_table import read_aif
 from ...io.mask import read_mask
-from ...pipeline import analysis_steps
-from ...progress import Progress, Steps
-from ...result import Result
-from ...series import Series
-from ...settings import Settings
+from ...study.pipeline import analysis_steps
+from ...study.result import Result
 from ..drawn import drawn_labels
 from ..study import Study, tag_of
 from ..workspace import Workspace

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QCheckBox, QMessageBox, QWidget
 
-from ...export import export_steps
-from ...io.results import result_files
-from ...progress import Progress, Steps
-from ...result import Result
+from ...core.progress import Progress, Steps
+from ...results.folder import result_files
+from ...results.save import export_steps
+from ...study.result import Result
 from ..study import Study
 from ..workspace import Workspace
 from .jobs import JobBar
@@ -73,6 +73,6 @@ class Saving(QWidget):
 def _report_steps(result: Result, study: Study, path: Path) -> Steps[Path]:
     stroke = study.stroke
     yield Progress("Writing the report")
-    from ...analysis.report import write_report  # matplotlib is slow to import
+    from ...results.report import write_report  # matplotlib is slow to import
 
     return write_report(result, path, stroke=stroke)

@@ -5,8 +5,8 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit
 
-from ...settings import FLOW_DEFINITIONS, MODELS, Settings
-from ...settings_text import parse_ranges, setting_help, setting_text
+from ...core.settings import FLOW_DEFINITIONS, MODELS, Settings
+from ...core.settings_text import parse_ranges, setting_help, setting_text
 from .parts import form, parse_number
 
 _COMMON = {

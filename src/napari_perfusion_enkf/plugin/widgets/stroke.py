@@ -6,7 +6,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFormLayout, QWidget
 
 from ...analysis.stroke import StrokeSummary, stroke_steps
-from ...settings import Settings
+from ...core.settings import Settings
 from ..pictures import map_picture
 from ..workspace import Workspace
 from .jobs import JobBar

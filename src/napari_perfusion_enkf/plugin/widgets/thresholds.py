@@ -8,8 +8,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QGridLayout, QLabel, QLineEdit, QWidget
 from superqt import QDoubleRangeSlider
 
-from ...errors import InputError
-from ...maps import describe, display_range, quantity_label, range_name
+from ...core.errors import InputError
+from ...study.maps import describe, display_range, quantity_label, range_name
 from ..live_maps import (
     LiveMap,
     confidence_legend,

@@ -9,10 +9,10 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from ..errors import InputError
-from ..volumes import put_slice, slices_of
+from ..core.errors import InputError
+from ..core.volumes import put_slice, slices_of
+from .atomic import atomic_file
 from .damage import reading
-from .results_files import atomic_file
 
 _DATA_OFFSET = 352
 _DESCRIPTION_BYTES = 79

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .errors import InputError
-from .settings import UNITS, Settings
+from ..core.errors import InputError
+from ..core.settings import UNITS, Settings
 
 if TYPE_CHECKING:
-    from .inference.posterior import Posterior
+    from ..inference.posterior import Posterior
 
 STROKE_MAPS = ("p_core", "p_hypoperfusion")
 

@@ -6,14 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from .curve import Curve
-from .inference.model import Model
-from .inference.posterior import Posterior
-from .inference.scan import Scan
+from ..core.curve import Curve
+from ..core.series import Series
+from ..core.settings import Settings
+from ..inference.model import Model
+from ..inference.posterior import Posterior
+from ..inference.scan import Scan
+from ..prepare.steps import Prepared
 from .maps import MapInfo, describe
-from .prepare.steps import Prepared
-from .series import Series
-from .settings import Settings
 
 
 @dataclass(eq=False, repr=False)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..settings import Settings
-from .damage import reading
-from .results_files import write_text
+from ..core.errors import InputError
+from ..core.settings import Settings
+from ..io.atomic import write_text
+from ..io.damage import reading
 
 RECORD_NAME = "run.json"
 FORMAT = "napari-perfusion-enkf result"

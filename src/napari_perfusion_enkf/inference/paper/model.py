@@ -7,28 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from .compiled import kernel
-from .ensemble import (
+from ...core.errors import InputError
+from ...parallel.memo import Memo
+from ...parallel.threads import map_threads, spans, thread_count
+from ..compiled import compiled, energy, project, single
+from ..forward import flow_scale, forward_map, volume_scale
+from ..marginals import QuantileTable, ShiftedSpreads, Spread
+from ..model import MISFIT, Members, Model, Voxels
+from .enkf import (
     SharedEnsemble,
     correlation_factor,
     filter_ensemble,
     frame_draws,
     standard_draws,
 )
-from .forward import flow_scale, forward_map, volume_scale
-from .marginals import QuantileTable, ShiftedSpreads, Spread
-from .memo import Memo
-from .model import MISFIT, Members, Model, Voxels
-from .projection import energy, project, single
-from .threads import map_threads, spans, thread_count
 
 _LEVEL_RATIO = 2**0.5  # between the noise variances that get an ensemble each
 _MEMBERS_PER_VOXEL = 256  # for quantities that are not linear in the kernel
 _MAX_STATE = 100_000_000  # members x rank
 
 
-@kernel()
+@compiled()
 def _peaks(means: np.ndarray, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Height and lag index (n, members) of the maxima of means (lags, n) + (lags, members)."""
     lags, members = deviations.shape

@@ -12,7 +12,7 @@ The posterior of the standardised deviation has mean g v strength e / t and vari
 
 import numpy as np
 
-from ..compiled import kernel
+from ..compiled import compiled
 
 TILE = 64
 PARTS = 5  # Gaussians that a voxel's posterior of one quantity is merged into
@@ -23,7 +23,7 @@ _OUTDONE = np.float32(36)  # a filter this far behind the best chi-square so far
 f32 = np.float32
 
 
-@kernel()
+@compiled()
 def _density(chi_square: np.float32) -> np.float32:
     """exp(-chi_square / 2) to 1e-5, in operations that vectorise."""
     power = min(chi_square, f32(160)) * f32(-0.72134752)
@@ -35,7 +35,7 @@ def _density(chi_square: np.float32) -> np.float32:
     return fraction * np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)
 
 
-@kernel()
+@compiled()
 def run_filters(
     data: np.ndarray,
     gain: np.ndarray,
@@ -165,7 +165,7 @@ def run_filters(
     return evidence, least, mixtures
 
 
-@kernel()
+@compiled()
 def _along_axes(
     y: np.ndarray, energy: np.ndarray, axes: np.ndarray, cut: np.ndarray, z: np.ndarray
 ) -> bool:
@@ -192,7 +192,7 @@ def _along_axes(
     return hopeful != 0
 
 
-@kernel()
+@compiled()
 def _merge(
     moments: np.ndarray, total: np.ndarray, mixture: np.ndarray, start: int, count: int
 ) -> None:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .inference.posterior import Posterior
-from .inference.threads import thread_count
-from .progress import Progress, Steps
+from ..core.progress import Progress, Steps
+from ..inference.posterior import Posterior
+from ..parallel.tasks import in_background
+from ..parallel.threads import thread_count
 from .result import Result
-from .tasks import in_background
 
 _STAGE = "Finding the normal flow"
 _NORMAL_TMAX = 4.0  # s
@@ -58,7 +58,7 @@ def _normal_flow(result: Result) -> Steps[float | None]:
         # Bands of whole rows leave most voxels their neighbours.
         every = max(1, int(mask.sum() * _SAMPLED_SLICES / (repeat * _SAMPLED_VOXELS)))
         rows = (np.arange(len(mask)) // _BAND_ROWS + done) % every == 0
-        posterior = model.posterior(curves, scan.times[z], mask & rows[:, None], threads)
+        posterior = Posterior.of_slice(model, curves, scan.times[z], mask & rows[:, None], threads)
         posterior.compute("cbf", "tmax")
         inside = posterior.mask & ~result.prepared.vessels[z]
         samples.append([posterior.cbf.mean[inside], posterior.tmax.mean[inside]])

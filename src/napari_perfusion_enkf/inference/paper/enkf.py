@@ -15,8 +15,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import lapack, toeplitz
 
-from .compiled import kernel
-from .threads import map_threads
+from ...parallel.threads import map_threads
+from ..compiled import compiled
 
 _DRAWS_KEPT = 40_000_000  # float32 values, reused for every noise level and slice
 
@@ -51,7 +51,7 @@ def frame_draws(
         yield from map_threads(lambda i: standard_draws(seed, i, members, rank), batch, threads)
 
 
-@kernel(reorder_sums=True)
+@compiled(reorder_sums=True)
 def _assimilate(
     state: np.ndarray, draws: np.ndarray, step: float, h: np.ndarray, variance: float
 ) -> tuple[np.ndarray, float, float]:

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .curve import Curve
-from .export import check_dicom_source, export_steps
-from .io.aif_table import read_aif
-from .io.damage import reading
-from .io.mask import read_mask
-from .io.read import read_series
-from .io.results import DICOM_SUFFIX, REPORT_NAME, check_destination
-from .io.results_record import Record, plain, read_record, settings_to_json
-from .pipeline import analysis_steps, checked_quantities, checked_slices
-from .progress import Steps
-from .provenance import given_digest, series_record, study_digest
-from .result import Result
-from .series import Series
-from .settings import Settings
+from ..core.curve import Curve
+from ..core.progress import Steps
+from ..core.series import Series
+from ..core.settings import Settings
+from ..io.aif_table import read_aif
+from ..io.damage import reading
+from ..io.mask import read_mask
+from ..io.read import read_series
+from ..results.folder import DICOM_SUFFIX, REPORT_NAME, check_destination
+from ..results.provenance import given_digest, series_record, study_digest
+from ..results.record import Record, plain, read_record, settings_to_json
+from ..results.save import check_dicom_source, export_steps
+from ..study.pipeline import analysis_steps, checked_quantities, checked_slices
+from ..study.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class Job:
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class StudyFiles:
     """A series with all that a job supplies for it; None leaves the choice to the pipeline."""
 
     series: Series
@@ -54,11 +54,11 @@ class Study:
     slices: Sequence[int] | None
 
 
-def open_study(path: Path, job: Job) -> Study:
+def open_study(path: Path, job: Job) -> StudyFiles:
     series = read_series(path, **job.read_options)
     if job.dicom:
         check_dicom_source(series)
-    study = Study(
+    study = StudyFiles(
         series,
         read_aif(job.aif, series.times) if job.aif else None,
         read_mask(job.mask, series) if job.mask else None,
@@ -67,7 +67,7 @@ def open_study(path: Path, job: Job) -> Study:
     return _as_before(study, job.earlier) if job.earlier else study
 
 
-def job_steps(study: Study, job: Job, folder: Path, overwrite: bool) -> Steps[Result]:
+def job_steps(study: StudyFiles, job: Job, folder: Path, overwrite: bool) -> Steps[Result]:
     """Analyse the study and save the result."""
     check_destination(folder, overwrite)
     result = yield from analysis_steps(
@@ -90,7 +90,7 @@ def job_steps(study: Study, job: Job, folder: Path, overwrite: bool) -> Steps[Re
     return result
 
 
-def difference(record: Record, study: Study, job: Job) -> str | None:
+def difference(record: Record, study: StudyFiles, job: Job) -> str | None:
     """How a recorded run differs from what the job would do, or None if it does not."""
     series, recorded_input = study.series, record.get("input", {})
     expected_input = plain(series_record(series)) | {
@@ -112,7 +112,7 @@ def difference(record: Record, study: Study, job: Job) -> str | None:
     return next((cause for cause, agrees in checks.items() if not agrees), None)
 
 
-def _as_before(study: Study, earlier: Path) -> Study:
+def _as_before(study: StudyFiles, earlier: Path) -> StudyFiles:
     """An AIF, a mask and slices belong to one study, so no other study inherits them."""
     record, series = read_record(earlier), study.series
     with reading(earlier):

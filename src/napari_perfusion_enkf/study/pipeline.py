@@ -12,22 +12,23 @@ from dask import optimize
 from dask.array import Array
 from dask.delayed import Delayed, delayed
 
-from .curve import Curve
-from .errors import InputError
-from .inference.compiled import needs_compiling
-from .inference.learn import learn
-from .inference.model import Model
-from .inference.scan import Scan
-from .inference.threads import serial_blas, thread_count
+from ..core.curve import Curve
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps, finish
+from ..core.series import Series
+from ..core.settings import UNITS, Settings
+from ..core.volumes import blank_volumes, put_slice
+from ..inference.compiled import needs_compiling
+from ..inference.learn import learn
+from ..inference.model import Model
+from ..inference.posterior import Posterior
+from ..inference.scan import Scan
+from ..parallel.tasks import Workers, in_background, open_workers
+from ..parallel.threads import serial_blas, thread_count
+from ..prepare.steps import Prepared, prepare
 from .maps import map_names, quantity_maps
-from .prepare.steps import Prepared, prepare
-from .progress import Progress, Steps, finish
 from .result import Result
-from .series import Series
-from .settings import UNITS, Settings
 from .stroke_maps import StrokeThresholds, find_normal_flow
-from .tasks import Workers, in_background, open_workers
-from .volumes import blank_volumes, put_slice
 
 _FILTERING = "Filtering"
 _POOR_MISFIT = 2.0
@@ -180,7 +181,7 @@ def checked_slices(slices: Sequence[int] | None, series: Series) -> tuple[int, .
 
 
 def _learn(scan: Scan, settings: Settings) -> Steps[Model]:
-    """Learning is the first to call the kernels, so that is when a new installation pauses."""
+    """Learning is the first to call compiled loops, so that is when a new installation pauses."""
     is_first_run = needs_compiling()
     first = Progress("Compiling (first run only)" if is_first_run else "Sampling the scan")
     return in_background(learn(scan, settings), first, keep_stage=is_first_run)
@@ -232,7 +233,9 @@ def _slice_maps(
     thresholds: StrokeThresholds | None,
     threads: int,
 ) -> dict[str, np.ndarray]:
-    posterior = model.posterior(curves.compute(scheduler="synchronous"), times, mask, threads)
+    posterior = Posterior.of_slice(
+        model, curves.compute(scheduler="synchronous"), times, mask, threads
+    )
     maps = quantity_maps(posterior, quantities, model.settings)
     if thresholds is not None:
         maps |= thresholds.maps(posterior, vessels)

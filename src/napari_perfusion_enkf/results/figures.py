@@ -12,10 +12,10 @@ from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from skimage.util import montage
 
-from ..maps import display_range
-from ..orientation import View
-from ..result import Result
-from ..volumes import slice_of
+from ..core.orientation import View
+from ..core.volumes import slice_of
+from ..study.maps import display_range
+from ..study.result import Result
 
 _MOST_SLICES = 8
 _COLUMNS = 4

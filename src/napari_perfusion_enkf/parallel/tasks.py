@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 
-from .errors import InputError
-from .progress import Progress, Steps
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps
 
 Key = TypeVar("Key")
 T = TypeVar("T")

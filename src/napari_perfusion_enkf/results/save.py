@@ -9,18 +9,18 @@ from pathlib import Path
 import numpy as np
 from dask.delayed import delayed
 
-from .analysis.stroke import StrokeSummary, stroke_steps
-from .errors import InputError
-from .inference.threads import thread_count
-from .io.results import AIF_NAME, DICOM_SUFFIX, NIFTI_SUFFIX, REPORT_NAME, staged
-from .io.results_files import file_digest, write_csv
-from .io.results_nifti import write_volume
-from .io.results_record import RECORD_NAME, Record, write_record
-from .progress import Progress, Steps, finish
+from ..analysis.stroke import StrokeSummary, stroke_steps
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps, finish
+from ..core.series import Series
+from ..io.atomic import file_digest, write_csv
+from ..io.nifti_volume import write_volume
+from ..parallel.tasks import local_workers
+from ..parallel.threads import thread_count
+from ..study.result import Result
+from .folder import AIF_NAME, DICOM_SUFFIX, NIFTI_SUFFIX, REPORT_NAME, staged
 from .provenance import run_record, study_digest
-from .result import Result
-from .series import Series
-from .tasks import local_workers
+from .record import RECORD_NAME, Record, write_record
 
 Writer = Callable[[Path], object]
 
@@ -82,7 +82,7 @@ def _writers(
 ) -> Iterator[tuple[str, Writer]]:
     """Each file's name, and what writes it when given its path."""
     if report:
-        from .analysis.report import write_report  # matplotlib is slow to import
+        from .report import write_report  # matplotlib is slow to import
 
         yield REPORT_NAME, partial(write_report, result, stroke=stroke)
     nifti = partial(write_volume, affine=result.series.affine)
@@ -99,7 +99,7 @@ def _writers(
 
 
 def _dicom(result: Result, name: str, path: Path) -> None:
-    from .io.parametric_map import write_parametric_map  # highdicom is slow to import
+    from ..io.parametric_map import write_parametric_map  # highdicom is slow to import
 
     info = result.describe(name)
     write_parametric_map(path, result.maps[name], result.series, name=info.title, unit=info.unit)

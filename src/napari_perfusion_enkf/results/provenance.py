@@ -6,14 +6,14 @@ from importlib.metadata import version
 
 import numpy as np
 
-from .analysis.stroke import StrokeSummary
-from .curve import Curve
-from .io.damage import reading
-from .io.results_files import file_digest
-from .io.results_record import Record, settings_to_json
-from .result import Result
-from .series import Series
-from .volumes import slice_of
+from ..analysis.stroke import StrokeSummary
+from ..core.curve import Curve
+from ..core.series import Series
+from ..core.volumes import slice_of
+from ..io.atomic import file_digest
+from ..io.damage import reading
+from ..study.result import Result
+from .record import Record, settings_to_json
 
 _MEDIAN_VOXELS = 4_000_000
 

@@ -10,12 +10,12 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..io.results_files import write_text
-from ..maps import STROKE_MAPS
-from ..result import Result
-from ..settings_text import setting_text
+from ..analysis.stroke import StrokeSummary, stroke_summary
+from ..core.settings_text import setting_text
+from ..io.atomic import write_text
+from ..study.maps import STROKE_MAPS
+from ..study.result import Result
 from .figures import Montage, curves_figure, png
-from .stroke import StrokeSummary, stroke_summary
 
 _AIF_SOURCES = {
     "given": "given as a curve",

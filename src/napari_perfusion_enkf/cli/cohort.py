@@ -8,13 +8,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from .errors import InputError
-from .io.damage import reading
-from .io.results import FLOW_NAME, changed_files, result_files
-from .io.results_files import write_csv, writing
-from .io.results_record import RECORD_NAME, Record, read_json, read_record
-from .job import Job, Study, difference, job_steps, open_study
-from .progress import Progress, Steps
+from ..core.errors import InputError
+from ..core.progress import Progress, Steps
+from ..io.atomic import write_csv, writing
+from ..io.damage import reading
+from ..results.folder import FLOW_NAME, changed_files, result_files
+from ..results.record import RECORD_NAME, Record, read_json, read_record
+from .job import Job, StudyFiles, difference, job_steps, open_study
 
 SUMMARY_NAME = "summary.csv"
 
@@ -117,7 +117,7 @@ def _study_steps(path: Path, job: Job, folder: Path, overwrite: bool) -> Steps[b
     return False
 
 
-def _is_finished(folder: Path, study: Study, job: Job) -> bool:
+def _is_finished(folder: Path, study: StudyFiles, job: Job) -> bool:
     """Raises if the folder holds another run's result, which is neither to be trusted nor lost."""
     try:
         read_json(folder / RECORD_NAME)

@@ -10,16 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..curve import Curve
-from ..errors import InputError
-from ..maps import is_map_name
-from ..progress import finish
-from ..settings import Settings
-from ..volumes import blank_volumes
-from .damage import reading
-from .results_files import PARTIAL_PREFIX, file_digest, writing
-from .results_nifti import open_volume, read_volume
-from .results_record import (
+from ..core.curve import Curve
+from ..core.errors import InputError
+from ..core.progress import finish
+from ..core.settings import Settings
+from ..core.volumes import blank_volumes
+from ..io.atomic import PARTIAL_PREFIX, file_digest, writing
+from ..io.damage import reading
+from ..io.nifti_volume import open_volume, read_volume
+from ..study.maps import is_map_name
+from .record import (
     FORMAT,
     RECORD_NAME,
     Record,

@@ -1,0 +1,1 @@
+"""Zaspel's ensemble Kalman filter."""

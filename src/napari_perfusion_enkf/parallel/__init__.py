@@ -1,0 +1,1 @@
+"""Threads, dask tasks, and a cache that threads share."""

@@ -1,0 +1,1 @@
+"""Result folders: saving, opening, the record and the report."""
