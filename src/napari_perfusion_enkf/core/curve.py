@@ -27,6 +27,28 @@ class Curve:
         object.__setattr__(self, "values", values)
 
 
+@dataclass(frozen=True)
+class AifError:
+    """Standard deviations of the errors of an AIF that was measured in the images.
+
+    Attributes
+    ----------
+    noise
+        Of one sample, in the AIF's unit.
+    scale
+        Of its height, relative. Zero where flow has no absolute scale to be wrong in.
+    timing
+        Of its place in time, in seconds.
+    width
+        Of its width, relative: what slower voxels, saturation or motion may have done to it.
+    """
+
+    noise: float = 0.0
+    scale: float = 0.0
+    timing: float = 0.0
+    width: float = 0.0
+
+
 def check_times(times: np.ndarray) -> None:
     """Refuse anything but a finite, strictly rising (n,) array."""
     if times.ndim != 1 or not times.size or not np.isfinite(times).all():

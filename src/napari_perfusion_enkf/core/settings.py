@@ -9,7 +9,14 @@ from .errors import InputError
 
 MODELS = ("adaptive", "paper")
 FLOW_DEFINITIONS = ("k0", "max")
-UNITS = {"cbf": "ml/100 ml/min", "cbv": "ml/100 ml", "mtt": "s", "tmax": "s", "delay": "s"}
+UNITS = {
+    "cbf": "ml/100 ml/min",
+    "cbv": "ml/100 ml",
+    "mtt": "s",
+    "tmax_svd": "s",
+    "tmax": "s",
+    "delay": "s",
+}
 MAX_ENSEMBLE_SIZE = 200_000
 
 

@@ -110,8 +110,13 @@ class Quantities(ABC):
         return self["mtt"]
 
     @property
+    def tmax_svd(self) -> Quantity:
+        """The conventional Tmax in seconds: what block-circulant SVD finds without noise."""
+        return self["tmax_svd"]
+
+    @property
     def tmax(self) -> Quantity:
-        """Seconds to the kernel's maximum."""
+        """Seconds to the kernel's own maximum, which is close to the delay."""
         return self["tmax"]
 
     @property

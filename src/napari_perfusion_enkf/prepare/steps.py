@@ -6,7 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from ..core.curve import Curve
+from ..core.curve import AifError, Curve
 from ..core.errors import InputError
 from ..core.progress import Progress, Steps
 from ..core.series import Modality, Series
@@ -50,6 +50,16 @@ class Prepared:
         degrees about them. None if it was not measured.
     relative
         Flow and volume have no absolute scale (DSC).
+    aif_error
+        How far an AIF from the images may be off; None for one that was supplied.
+    frame_weights
+        (z, t) the noise of a baseline frame over that of this slice of this frame, or 0 where the
+        frame is left out and `concentration` holds a stand-in. None if all are 1.
+    fluid
+        (z, y, x) bool: voxels of the mask that hold fluid or air, not tissue. None if the images
+        cannot tell.
+    has_bolus
+        Whether the tissue in the mask enhances at all.
     """
 
     concentration: da.Array = field(repr=False)
@@ -64,6 +74,10 @@ class Prepared:
     motion: np.ndarray | None = field(repr=False)
     relative: bool
     warnings: tuple[str, ...]
+    aif_error: AifError | None = None
+    frame_weights: np.ndarray | None = field(default=None, repr=False)
+    fluid: np.ndarray | None = field(default=None, repr=False)
+    has_bolus: bool = True
 
 
 def prepare(
@@ -146,6 +160,7 @@ def prepare(
         baseline_frames=conversion.baseline_frames,
         motion=motion.parameters if motion else None,
         relative=modality == "MR",
+        has_bolus=tissue.has_bolus,
         warnings=(
             *doubts.about_bolus(tissue, conversion),
             *source.warnings,

@@ -16,7 +16,14 @@ if TYPE_CHECKING:
 
 STROKE_MAPS = ("p_core", "p_hypoperfusion")
 
-_TITLES = {"cbf": "CBF", "cbv": "CBV", "mtt": "MTT", "tmax": "Tmax", "delay": "Delay"}
+_TITLES = {
+    "cbf": "CBF",
+    "cbv": "CBV",
+    "mtt": "MTT",
+    "tmax_svd": "Tmax",
+    "tmax": "Residue peak time",
+    "delay": "Delay",
+}
 _QUANTITY = f"({'|'.join(UNITS)})"
 _NUMBER = r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)"
 _MOMENT_NAME = re.compile(f"{_QUANTITY}_(mean|std)")

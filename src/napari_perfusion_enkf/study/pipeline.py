@@ -8,8 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask import optimize
-from dask.array import Array
 from dask.delayed import Delayed, delayed
 
 from ..core.curve import Curve
@@ -21,13 +19,13 @@ from ..core.volumes import blank_volumes, put_slice
 from ..inference.compiled import needs_compiling
 from ..inference.learn import learn
 from ..inference.model import Model
-from ..inference.posterior import Posterior
 from ..inference.scan import Scan
 from ..parallel.tasks import Workers, in_background, open_workers
 from ..parallel.threads import serial_blas, thread_count
-from ..prepare.steps import Prepared, prepare
+from ..prepare.steps import prepare
 from .maps import map_names, quantity_maps
 from .result import Result
+from .sources import SliceSource, scan_of
 from .stroke_maps import StrokeThresholds, find_normal_flow
 
 _FILTERING = "Filtering"
@@ -121,7 +119,7 @@ def analysis_steps(
         prepared = yield from in_background(preparing, Progress("Reading"))
         if not any(prepared.mask[z].any() for z in slices):
             raise InputError("The mask is empty on the chosen slices. Choose others.")
-        scan = _scan(series, prepared, threads)
+        scan = scan_of(series, prepared, threads)
         result = Result(
             series=series,
             settings=settings,
@@ -187,16 +185,6 @@ def _learn(scan: Scan, settings: Settings) -> Steps[Model]:
     return in_background(learn(scan, settings), first, keep_stage=is_first_run)
 
 
-def _scan(series: Series, prepared: Prepared, threads: int) -> Scan:
-    def read(z: int) -> tuple[np.ndarray, np.ndarray]:
-        # Never on a cluster: the posterior is asked long after a Client may have closed.
-        curves = prepared.concentration[:, z].compute(scheduler="threads", num_workers=threads)
-        return curves, prepared.mask[z]
-
-    times = np.array([series.slice_times(z) for z in range(len(prepared.mask))])
-    return Scan(read, prepared.mask.shape, times, prepared.aif, prepared.baseline_frames)
-
-
 def _slice_tasks(
     result: Result, order: Sequence[int], threads: int
 ) -> Iterator[tuple[int, Delayed]]:
@@ -207,13 +195,9 @@ def _slice_tasks(
         thresholds = StrokeThresholds(core_flow, settings.tmax_threshold)
     model = delayed(result.model, traverse=False)  # one key, so a worker keeps what it has cached
     for z in order:
-        # The slice's own graph runs inside its task, so no image travels between workers.
-        (curves,) = optimize(prepared.concentration[:, z])
         task = partial(
             _slice_maps,
-            curves=curves,
-            times=result.scan.times[z],
-            mask=prepared.mask[z],
+            source=SliceSource.of(prepared, result.scan, z),
             vessels=prepared.vessels[z],
             quantities=result.quantities,
             thresholds=thresholds,
@@ -225,17 +209,13 @@ def _slice_tasks(
 def _slice_maps(
     model: Model,
     *,
-    curves: Array,
-    times: np.ndarray,
-    mask: np.ndarray,
+    source: SliceSource,
     vessels: np.ndarray,
     quantities: Sequence[str],
     thresholds: StrokeThresholds | None,
     threads: int,
 ) -> dict[str, np.ndarray]:
-    posterior = Posterior.of_slice(
-        model, curves.compute(scheduler="synchronous"), times, mask, threads
-    )
+    posterior = source.posterior(model, threads)
     maps = quantity_maps(posterior, quantities, model.settings)
     if thresholds is not None:
         maps |= thresholds.maps(posterior, vessels)

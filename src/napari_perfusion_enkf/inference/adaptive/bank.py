@@ -13,6 +13,7 @@ import numpy as np
 from ...core.curve import Curve
 from ..compiled import energy, project, single
 from ..forward import forward_map
+from ..svd import Deconvolution
 from .shapes import SHAPES
 
 VOLUME_RATIO = 1.22
@@ -27,6 +28,7 @@ TRANSIT_STEPS = np.gradient(np.log(TRANSITS))
 DELAY_STEPS = np.gradient(DELAYS)
 _MAX_RANK = 32
 _TABLE_STEP = 0.1  # s
+_USUAL_SCAN = 60.0  # s; a shorter scan would cut off the curves from which Tmax is read
 _NODE = 0.5  # derivatives are differences across this many grid steps either way
 
 
@@ -49,12 +51,14 @@ class Responses:
 
     `table` (times, 2, shapes, transits) holds the curve and its change per deviation of the
     transit time, on a fine grid from `start`. `peaks` (shapes, transits) are the lags in seconds
-    of the kernels' maxima.
+    of the kernels' maxima, and `svd_peaks` (2, shapes, transits) those that SVD would find, with
+    their change per deviation of the transit time.
     """
 
     start: float
     table: np.ndarray
     peaks: np.ndarray
+    svd_peaks: np.ndarray
 
     @classmethod
     def of(cls, aif: Curve, first: float, last: float, lags: np.ndarray) -> "Responses":
@@ -65,7 +69,11 @@ class Responses:
         curves = single(forward_map(aif, times, lags)) @ kernels.reshape(-1, len(lags)).T
         nodes = curves.reshape(len(times), len(SHAPES), 3, -1).transpose(2, 0, 1, 3)
         peaks = lags[kernels.reshape(len(SHAPES), 3, -1, len(lags))[:, 1].argmax(-1)]
-        return cls(times[0], np.stack(_linearise(*nodes), axis=1), peaks)
+        svd = Deconvolution.on_even_clock(aif, first, max(last, first + _USUAL_SCAN))
+        blur = single(svd.matrix @ forward_map(aif, svd.times, lags))
+        svd_peaks = svd.tmax(blur @ kernels.reshape(-1, len(lags)).T).reshape(len(SHAPES), 3, -1)
+        table = np.stack(_linearise(*nodes), axis=1)
+        return cls(times[0], table, peaks, np.array(_linearise(*svd_peaks.swapaxes(0, 1))))
 
     def at(self, times: np.ndarray, members: np.ndarray) -> np.ndarray:
         """(members, 3, t): each member's curve, and its changes with transit time and delay."""

@@ -51,7 +51,7 @@ class AdaptiveModel(Model):
     _banks: Memo = field(default_factory=lambda: Memo(4), repr=False)
     _readouts: Memo = field(default_factory=lambda: Memo(1024), repr=False)
 
-    quantities = ("cbf", "cbv", "mtt", "tmax", "delay")
+    quantities = ("cbf", "cbv", "mtt", "tmax_svd", "tmax", "delay")
 
     @property
     def shared_error(self) -> float:

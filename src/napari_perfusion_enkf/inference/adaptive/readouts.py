@@ -30,14 +30,21 @@ class Readouts:
     def _peaks(self, members: np.ndarray) -> np.ndarray:
         return self.responses.peaks.ravel()[members // GRID[2]]
 
+    def _svd_peaks(self, members: np.ndarray) -> np.ndarray:
+        """(2, n) seconds after the delay, and their change with the log of the transit time."""
+        peaks, changes = self.responses.svd_peaks.reshape(2, -1)[:, members // GRID[2]]
+        return np.array([peaks, changes / deviation_widths(members)[:, 1]])
+
     def readout(self, name: str, filters: Filters, bank: Bank) -> Readout:
         _, transit, delay = member_parameters(filters.members)
         volume = volume_scale(self.settings) * filters.volumes
+        svd_peak, svd_slope = self._svd_peaks(filters.members)
         # The nominal value, its change with the three deviations, and the error no curve shows.
         value, slopes, hidden = {
             "cbf": (60 * volume / transit, (1, -1, 0), self.doubt),
             "cbv": (volume, (1, 0, 0), 0.01),
             "mtt": (transit, (0, 1, 0), self.doubt),
+            "tmax_svd": (delay + svd_peak, np.c_[0 * delay, svd_slope, 1 + 0 * delay], 0.1),
             "tmax": (
                 delay + self._peaks(filters.members),
                 (0, 0, 1),
@@ -87,6 +94,8 @@ class Readouts:
 
         shape, transit, delay = member_parameters(drawn.members)
         volume = volume[:, 0] * np.maximum(1 + more_volume, 0.1)
+        svd_peak, svd_slope = self._svd_peaks(drawn.members)
+        tmax_svd = delay + more_delay + svd_peak + svd_slope * more_transit
         hidden = self.doubt * rng.normal(size=count)
         delay = delay + more_delay - CENTROID * transit * hidden
         transit = transit * np.exp(more_transit + hidden)
@@ -102,6 +111,7 @@ class Readouts:
             "cbf": 60 * cbv / transit,
             "cbv": cbv,
             "mtt": transit,
+            "tmax_svd": tmax_svd,
             "tmax": delay + self._peaks(drawn.members),
             "delay": delay,
         }

@@ -14,6 +14,7 @@ from ..compiled import compiled, energy, project, single
 from ..forward import flow_scale, forward_map, volume_scale
 from ..marginals import QuantileTable, ShiftedSpreads, Spread
 from ..model import MISFIT, Members, Model, Voxels
+from ..svd import Deconvolution
 from .enkf import (
     SharedEnsemble,
     correlation_factor,
@@ -52,7 +53,7 @@ class PaperModel(Model):
     reach: float
     _memo: Memo = field(default_factory=lambda: Memo(48), repr=False)
 
-    quantities = ("cbf", "cbv", "mtt", "tmax")
+    quantities = ("cbf", "cbv", "mtt", "tmax_svd", "tmax")
 
     @cached_property
     def factor(self) -> np.ndarray:
@@ -142,7 +143,11 @@ class PaperModel(Model):
         count = min(_MEMBERS_PER_VOXEL, self.settings.ensemble_size)
         samples = {name: np.empty((len(voxels), count), np.float32) for name in names}
         for index, curves, variance in self._levels(voxels):
-            drawn = self._samples(curves, voxels.times, variance, count)
+            drawn = {}
+            if "tmax_svd" in names:
+                drawn["tmax_svd"] = self._conventional_tmax(curves, voxels.times, variance, count)
+            if set(names) - set(drawn):
+                drawn |= self._samples(curves, voxels.times, variance, count)
             for name in names:
                 samples[name][index] = drawn[name]
         return {name: QuantileTable.of(samples[name]) for name in names}
@@ -150,7 +155,7 @@ class PaperModel(Model):
     def _samples(
         self, curves: np.ndarray, times: np.ndarray, variance: float, count: int
     ) -> dict[str, np.ndarray]:
-        """Every quantity (n, count) for the first `count` members of each curve's ensemble."""
+        """The kernel's quantities (n, count) for the first `count` members of each curve's ensemble."""
         # Kernels are smooth, so their peak is found on a grid an eighth as long as they correlate.
         stride = max(1, int(self.settings.correlation_length / 8 / self.lags[1]))
 
@@ -170,6 +175,20 @@ class PaperModel(Model):
         tmax = peak_index * float(stride * self.lags[1])
         return {"cbf": flow, "cbv": volume, "mtt": transit, "tmax": tmax}
 
+    def _conventional_tmax(
+        self, curves: np.ndarray, times: np.ndarray, variance: float, count: int
+    ) -> np.ndarray:
+        """(n, count) seconds: SVD's Tmax of each member's fitted curve."""
+
+        def make() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            ensemble, svd = self.ensemble(times, variance), Deconvolution.of(self.aif, times)
+            rows = svd.matrix @ forward_map(self.aif, times, self.lags) @ self.factor
+            deviations = rows @ _first(ensemble, count).T
+            return svd.lags, single(rows @ ensemble.response), single(deviations)
+
+        lags, weights, deviations = self._memo.get((times.tobytes(), variance, count, "svd"), make)
+        return lags[_peaks(project(weights, curves), deviations)[1].astype(int)]
+
     def _misfit(self, voxels: Voxels) -> np.ndarray:
         result = np.empty(len(voxels))
         for index, curves, variance in self._levels(voxels):
@@ -185,6 +204,7 @@ class PaperModel(Model):
         states = _first(ensemble, count) + ensemble.response @ curves[:, 0]
         fits = states @ (forward_map(self.aif, voxel.times, self.lags) @ self.factor).T
         samples = self._samples(curves, voxel.times, variance, count)
+        samples["tmax_svd"] = self._conventional_tmax(curves, voxel.times, variance, count)
         return Members(
             self.lags, states @ self.factor.T, fits, {n: s[0] for n, s in samples.items()}
         )
