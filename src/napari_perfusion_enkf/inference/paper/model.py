@@ -155,7 +155,7 @@ class PaperModel(Model):
     def _samples(
         self, curves: np.ndarray, times: np.ndarray, variance: float, count: int
     ) -> dict[str, np.ndarray]:
-        """The kernel's quantities (n, count) for the first `count` members of each curve's ensemble."""
+        """The kernel's quantities (n, count) for the first `count` members of each curve."""
         # Kernels are smooth, so their peak is found on a grid an eighth as long as they correlate.
         stride = max(1, int(self.settings.correlation_length / 8 / self.lags[1]))
 
