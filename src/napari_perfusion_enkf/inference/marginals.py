@@ -24,6 +24,9 @@ class Marginal(Protocol):
 
     def quantile(self, probability: float) -> np.ndarray: ...
 
+    def unshared(self) -> "Marginal":
+        """The same without the error that all voxels have in common."""
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -74,6 +77,9 @@ class ShiftedSpreads:
     def std(self) -> np.ndarray:
         return single(np.array([spread.std for spread in self.spreads]))[self.which]
 
+    def unshared(self) -> "ShiftedSpreads":
+        return self
+
     def below(self, value: float) -> np.ndarray:
         reach = np.array([spread.grid[-1] for spread in self.spreads])
         tables = np.array([spread.cdf for spread in self.spreads])
@@ -106,6 +112,9 @@ class QuantileTable:
     def joined(cls, parts: list["QuantileTable"]) -> "QuantileTable":
         columns = zip(*((part.mean, part.std, part.table) for part in parts), strict=True)
         return cls(*map(np.concatenate, columns))
+
+    def unshared(self) -> "QuantileTable":
+        return self
 
     def below(self, value: float) -> np.ndarray:
         passed = np.count_nonzero(self.table < value, axis=1)

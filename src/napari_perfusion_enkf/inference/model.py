@@ -69,6 +69,16 @@ class Model(ABC):
         """The relative error of flow that all voxels have in common."""
         return 0.0
 
+    @property
+    def shared_timing_error(self) -> float:
+        """The error in seconds of delay and Tmax that all voxels have in common."""
+        return 0.0
+
+    @property
+    def correlation_length(self) -> float:
+        """Millimetres: the sigma of the blur that gives white noise the other errors' grain."""
+        return 0.0
+
     @abstractmethod
     def answers(self, voxels: Voxels, names: Sequence[str], threads: int) -> dict[str, Any]:
         """At least what is named: a `Marginal` per quantity, and (n,) values for MISFIT."""

@@ -92,6 +92,19 @@ class Posterior(Quantities):
         """
         return self._model.shared_error
 
+    @property
+    def shared_timing_error(self) -> float:
+        """The standard error in seconds of delay and Tmax that is common to all voxels."""
+        return self._model.shared_timing_error
+
+    @property
+    def correlation_length(self) -> float:
+        """How far neighbours share the rest of their errors, in mm; 0 if they do not.
+
+        White noise that is blurred by a Gaussian with this sigma has the same grain.
+        """
+        return self._model.correlation_length
+
     def compute(self, *names: str) -> None:
         """Work out several quantities in one pass, which is quicker than one by one."""
         for name in names:

@@ -21,11 +21,9 @@ Question = Callable[[Marginal], np.ndarray]
 class Quantity:
     """The posterior of one quantity. Answers are maps, or numbers for a single curve."""
 
-    def __init__(
-        self, name: str, answer: Callable[[str, Question], Any], kept: dict[str, Any]
-    ) -> None:
-        self.unit = UNITS[name]
-        self._answer = partial(answer, name)
+    def __init__(self, unit: str, answer: Callable[[Question], Any], kept: dict[str, Any]) -> None:
+        self.unit = unit
+        self._answer = answer
         self._kept = kept
 
     def _moment(self, which: str) -> Any:
@@ -40,6 +38,12 @@ class Quantity:
     @property
     def std(self) -> Any:
         return self._moment("std")
+
+    @property
+    def unshared(self) -> "Quantity":
+        """The posterior without the error common to all voxels, which cancels between them."""
+        answer = self._answer
+        return Quantity(self.unit, lambda ask: answer(lambda each: ask(each.unshared())), {})
 
     def quantile(self, q: float) -> Any:
         """The value that the quantity stays below with probability `q`."""
@@ -92,7 +96,9 @@ class Quantities(ABC):
 
     def __getitem__(self, name: str) -> Quantity:
         self._check_name(name)
-        return Quantity(name, self._answer, self._moments.setdefault(name, {}))
+        return Quantity(
+            UNITS[name], partial(self._answer, name), self._moments.setdefault(name, {})
+        )
 
     @property
     def cbf(self) -> Quantity:

@@ -59,6 +59,9 @@ class Mixture:
     def std(self) -> np.ndarray:
         return np.sqrt(_total(self.weights * (self.variances + (self.means - self.mean) ** 2)))
 
+    def unshared(self) -> "Mixture":
+        return self
+
     def _normal_parts(self) -> tuple[np.ndarray, np.ndarray]:
         if not self.positive:
             return self.means, np.sqrt(self.variances + 1e-12)
