@@ -30,7 +30,7 @@ def test_the_report_is_self_contained_and_text_stays_text(tmp_path):
     assert str(summary.core) in page
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
     pictures = re.findall(r'base64,([^"]*)', page)
-    assert len(pictures) == 13
+    assert len(pictures) == 14
     assert all(imread(io.BytesIO(base64.b64decode(each))).std() > 0.05 for each in pictures)
 
 

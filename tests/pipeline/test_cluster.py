@@ -10,7 +10,7 @@ from napari_perfusion_enkf import InputError, Settings, analyse, read_series
 from napari_perfusion_enkf.cli import main
 from napari_perfusion_enkf.parallel import tasks
 from napari_perfusion_enkf.results.folder import load_result
-from napari_perfusion_enkf.study.pipeline import SliceDone
+from napari_perfusion_enkf.study.filling import SliceDone
 
 
 @pytest.fixture(scope="module")

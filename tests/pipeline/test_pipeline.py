@@ -13,8 +13,9 @@ from napari_perfusion_enkf import InputError, Settings, analyse, infer
 from napari_perfusion_enkf.core import volumes
 from napari_perfusion_enkf.core.progress import Progress
 from napari_perfusion_enkf.inference.posterior import Posterior
-from napari_perfusion_enkf.study import pipeline
-from napari_perfusion_enkf.study.pipeline import SliceDone, Started, analysis_steps
+from napari_perfusion_enkf.study import filling, pipeline
+from napari_perfusion_enkf.study.filling import SliceDone, Started
+from napari_perfusion_enkf.study.pipeline import analysis_steps
 
 
 def run(settings=QUICK, **options):
@@ -86,11 +87,11 @@ def test_slices_are_handed_over_with_the_current_one_first():
     seen = []
     for step in analysis_steps(phantom.series, QUICK, mask=phantom.tissue, first_slice=2):
         if isinstance(step, Started):
-            result = step.result
-            assert np.isnan(result.maps["cbf_mean"]).all()
+            growing = step.maps
+            assert np.isnan(growing["cbf_mean"]).all()
         if isinstance(step, SliceDone):
             seen.append(step.z)
-            assert_same_maps(step.maps, {name: maps[step.z] for name, maps in result.maps.items()})
+            assert_same_maps(step.maps, {name: maps[step.z] for name, maps in growing.items()})
     assert seen[0] == 2
     assert sorted(seen) == [0, 1, 2]
 
@@ -106,7 +107,7 @@ def test_closing_neither_waits_for_a_slice_nor_starts_another(monkeypatch):
         release.wait(60)
         left.set()
 
-    monkeypatch.setattr(pipeline, "_slice_maps", stuck)
+    monkeypatch.setattr(filling, "_slice_maps", stuck)
     before = set(threading.enumerate())
     steps = analysis_steps(small_phantom().series, replace(QUICK, threads=1))
     while not entered.is_set():

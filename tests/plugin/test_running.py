@@ -11,7 +11,8 @@ from napari_perfusion_enkf.cli import main as command_line
 from napari_perfusion_enkf.phantom.anatomy import Label
 from napari_perfusion_enkf.plugin import demo
 from napari_perfusion_enkf.plugin.widgets import run_options
-from napari_perfusion_enkf.study.pipeline import SliceDone, analysis_steps
+from napari_perfusion_enkf.study.filling import SliceDone
+from napari_perfusion_enkf.study.pipeline import analysis_steps
 
 FIRST_MAPS = ["cbf_mean", "cbf_std", "p_cbf_below_10", "p_cbf_20_to_40", "p_cbf_from_50"]
 

@@ -21,10 +21,26 @@ def region_table(
 
     Parameters
     ----------
+    result
+        From `analyse`.
     labels
         (z, y, x) whole numbers or booleans; 0 is no region. Only voxels of the mask count.
     names
         What to call the labels; by default their numbers.
+
+    Returns
+    -------
+    Table
+        Its `columns` and `rows`. "Tmax" there is the residue's peak time; the conventional Tmax
+        has the last four columns.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import analyse, make_phantom, region_table
+    >>> result = analyse(make_phantom(shape=(1, 48, 48)).series)
+    >>> table = region_table(result, result.maps["cbf_mean"] > 40, {1: "high flow"})
+    >>> table.columns[3], table.rows[0][0]
+    ('CBF mean [ml/100 ml/min]', 'high flow')
     """
     return finish(region_steps(result, labels, names))
 
@@ -35,25 +51,31 @@ def region_steps(
     """`region_table` as a generator that can be closed."""
     labels = np.asarray(labels)
     numbers = _region_numbers(labels, result.mask.shape)
-    quantities = result.posterior.quantities
-    columns = ["region", "voxels", "ml"]
-    for quantity in quantities:
-        title, unit = quantity_label(quantity, result.relative)
-        columns += [f"{title} {part} [{unit}]" for part in ("mean", "std", "5 %", "95 %")]
-    columns.append("misfit")
+    # Scripts find columns by name and by place, so the conventional Tmax comes last.
+    parts = [*(name for name in result.posterior.quantities if name != "tmax_svd"), "misfit"]
+    parts.append("tmax_svd")
+    columns = ["region", "voxels", "ml", *(c for part in parts for c in _columns(result, part))]
     rows: list[tuple[str | float, ...]] = []
     for number in numbers:
         yield Progress("Measuring regions", len(rows), len(numbers))
         region = (labels == number) & result.mask
         voxels = int(np.count_nonzero(region))
-        values = _values(result, region) or [math.nan] * (len(columns) - 3)
+        values = _values(result, region, parts) or [math.nan] * (len(columns) - 3)
         name = str((names or {}).get(number, number))
         rounded = (float(f"{value:.5g}") for value in (voxels * result.voxel_ml, *values))
         rows.append((name, voxels, *rounded))
     return Table(tuple(columns), rows)
 
 
-def _values(result: Result, region: np.ndarray) -> list[float]:
+def _columns(result: Result, part: str) -> list[str]:
+    if part == "misfit":
+        return [part]
+    title, unit = quantity_label(part, result.relative, result.settings.per_mass)
+    title = "Tmax" if part == "tmax" else title
+    return [f"{title} {each} [{unit}]" for each in ("mean", "std", "5 %", "95 %")]
+
+
+def _values(result: Result, region: np.ndarray, parts: list[str]) -> list[float]:
     try:
         curve = result.posterior.region(region)
     except InputError:
@@ -61,10 +83,13 @@ def _values(result: Result, region: np.ndarray) -> list[float]:
             raise
         return []  # no usable curve: the other regions still get their rows
     values = []
-    for name in curve.quantities:
-        quantity = curve[name]
+    for part in parts:
+        if part == "misfit":
+            values.append(curve.misfit)
+            continue
+        quantity = curve[part]
         values += [quantity.mean, quantity.std, quantity.quantile(0.05), quantity.quantile(0.95)]
-    return [*values, curve.misfit]
+    return values
 
 
 def _slices(region: np.ndarray) -> list[int]:

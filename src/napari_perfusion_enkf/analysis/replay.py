@@ -1,6 +1,6 @@
 """A slice's maps as they stood during the scan, and the uncertainty that remained."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +49,20 @@ class UncertaintyCurve:
     change: np.ndarray
     enough: float | None
 
+    @classmethod
+    def of(
+        cls, times: np.ndarray, maps_by_frames: Mapping[int, Mapping[str, np.ndarray]]
+    ) -> "UncertaintyCurve":
+        """From the scan's `times` and `replay_maps` by number of frames, the whole among them."""
+        counts = np.array(sorted(maps_by_frames))
+        stages, final = [maps_by_frames[n] for n in counts], maps_by_frames[len(times)]["cbf_mean"]
+        std = np.array([np.nanmedian(maps["cbf_std"]) for maps in stages], float)
+        change = np.array([np.nanmedian(abs(maps["cbf_mean"] - final)) for maps in stages], float)
+        unsettled = np.flatnonzero(~((std <= _WIDER * std[-1]) & (change <= _MOVED * std[-1])))
+        settled = unsettled[-1] + 1 if unsettled.size else 0
+        enough = float(times[counts[settled] - 1]) if settled < len(counts) - 1 else None
+        return cls(counts, times[counts - 1], std, change, enough)
+
 
 def frame_counts(result: Result) -> list[int]:
     """Up to 12 numbers of frames, from the arrival of the bolus to the whole scan."""
@@ -77,7 +91,28 @@ def uncertainty_curve(
 ) -> UncertaintyCurve:
     """The uncertainty that remains in slice `z` after each number of `frames`.
 
-    The whole scan is always among them. None takes up to 12, from the arrival of the bolus.
+    Parameters
+    ----------
+    result
+        From `analyse`.
+    z
+        The slice, counted from 0.
+    frames
+        Numbers of frames, to which the whole scan's is added. None takes up to 12, from the
+        arrival of the bolus.
+
+    Returns
+    -------
+    UncertaintyCurve
+        The flow's median standard deviation at each, and when the scan could have stopped.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import analyse, make_phantom, uncertainty_curve
+    >>> result = analyse(make_phantom(shape=(1, 48, 48)).series)
+    >>> curve = uncertainty_curve(result, 0, frames=[15])
+    >>> curve.frames.tolist(), bool(curve.std[0] > curve.std[1])
+    ([15, 50], True)
     """
     return finish(uncertainty_steps(result, z, frames=frames))
 
@@ -87,15 +122,9 @@ def uncertainty_steps(
 ) -> Steps[UncertaintyCurve]:
     """`uncertainty_curve` as a generator, which hands over the maps on its way."""
     times = result.series.times
-    counts = np.array(sorted({*(frame_counts(result) if frames is None else frames), len(times)}))
-    final = replay_maps(result, z, len(times))["cbf_mean"]
-    std, change = np.empty((2, len(counts)))
-    for i, count in enumerate(counts.tolist()):
-        maps = replay_maps(result, z, count)
-        std[i] = np.nanmedian(maps["cbf_std"])
-        change[i] = np.nanmedian(np.abs(maps["cbf_mean"] - final))
-        yield FrameDone("Replaying", i + 1, len(counts), frames=count, maps=maps)
-    unsettled = np.flatnonzero(~((std <= _WIDER * std[-1]) & (change <= _MOVED * std[-1])))
-    settled = unsettled[-1] + 1 if unsettled.size else 0
-    enough = float(times[counts[settled] - 1]) if settled < len(counts) - 1 else None
-    return UncertaintyCurve(counts, times[counts - 1], std, change, enough)
+    counts = sorted({*(frame_counts(result) if frames is None else map(int, frames)), len(times)})
+    stages = {}
+    for done, count in enumerate(counts, 1):
+        stages[count] = replay_maps(result, z, count)
+        yield FrameDone("Replaying", done, len(counts), frames=count, maps=stages[count])
+    return UncertaintyCurve.of(times, stages)

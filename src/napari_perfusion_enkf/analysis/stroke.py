@@ -1,169 +1,188 @@
-"""Volumes of core and hypoperfusion, with intervals that allow for errors that voxels share.
-
-A volume is the sum of its voxels' probabilities. Were their errors independent, its interval
-would be far too narrow, for all voxels share one AIF and one learned prior. So each voxel's
-error is taken as a shared normal variable plus its own, which keeps its probability as it is
-(a one-factor Gaussian copula). The volume rises with the shared variable, so its quantiles follow
-from that variable's.
-"""
+"""Volumes of core and hypoperfusion, with intervals from joint draws of whole maps."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Protocol
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from ..core.errors import InputError
 from ..core.progress import Progress, Steps, finish
-from ..core.volumes import blank_volumes, put_slice, slice_of
+from ..core.settings import Settings
+from ..io.damage import reading
+from ..parallel.threads import serial_blas
 from ..study.maps import STROKE_MAPS
+from ..study.pipeline import threshold_steps
 from ..study.result import Result
-from ..study.stroke_maps import StrokeThresholds, find_normal_flow
+from ..study.stroke_maps import Evidence, source_planes
+from .draws import VOXELS, Tally, draw_counts
+from .sides import Midline
+from .stroke_volumes import LEAST_LESION, TMAX_LEVELS, Interval, StrokeSummary, TargetProfile
 
-_Z_90 = 1.6449
-# Set on simulated phantoms; benchmarks/volume_coverage.py checks them on others. The core's is
-# low because an error in the scale of flow cancels against the normal flow.
-_CORRELATIONS = {"p_core": 0.08, "p_hypoperfusion": 0.9}
-_VOLUME_ERROR = 0.03  # relative; what a wrong mask or normal flow adds, however low the noise
-_IMPOSSIBLE = 1e-6
-
-
-@dataclass(frozen=True)
-class Interval:
-    """An estimate with its 90 % interval."""
-
-    value: float
-    low: float
-    high: float
-
-    def __str__(self) -> str:
-        return f"{self.value:.1f} ({self.low:.1f} to {self.high:.1f})"
+_STAGE = "Measuring the lesion"
+_ONE_SIDED = 0.75  # of the hypoperfusion
 
 
-@dataclass(frozen=True, eq=False)
-class StrokeSummary:
-    """Lesion volumes in ml, over the slices that were analysed.
+class Recorded(Protocol):
+    """What `load_result` returns, as far as a summary needs it."""
 
-    Attributes
-    ----------
-    core
-        Tissue whose flow is below `core_fraction` of `normal_flow`.
-    hypoperfusion
-        Tissue whose Tmax is above `tmax_threshold` seconds.
-    mismatch, mismatch_ratio
-        Hypoperfusion less core, and over core. The ratio is infinite or NaN without a core.
-    maps
-        "p_core" and "p_hypoperfusion", each (z, y, x).
-    notes
-        What to know when reading the volumes.
-    """
+    @property
+    def record(self) -> Mapping[str, Any]: ...
 
-    core: Interval
-    hypoperfusion: Interval
-    mismatch: Interval
-    mismatch_ratio: Interval
-    normal_flow: float
-    core_fraction: float
-    tmax_threshold: float
-    maps: dict[str, np.ndarray] = field(repr=False)
-    notes: tuple[str, ...]
+    @property
+    def settings(self) -> Settings: ...
 
-    def rows(self) -> list[tuple[str, str]]:
-        """Labels and values for a table."""
-        ratio = self.mismatch_ratio
-        return [
-            (f"Core (flow < {100 * self.core_fraction:g} % of normal), ml", str(self.core)),
-            (f"Hypoperfusion (Tmax > {self.tmax_threshold:g} s), ml", str(self.hypoperfusion)),
-            ("Mismatch, ml", str(self.mismatch)),
-            ("Mismatch ratio", str(ratio) if self.core.value >= 0.05 else "no core"),
-            ("Normal flow", f"{self.normal_flow:.1f}"),
-        ]
+    @property
+    def maps(self) -> Mapping[str, np.ndarray]: ...
 
 
 def stroke_summary(
-    result: Result, *, core_fraction: float | None = None, tmax_threshold: float | None = None
+    result: Result | Recorded,
+    *,
+    core_fraction: float | None = None,
+    tmax_threshold: float | None = None,
+    target_core_ml: float | None = None,
+    target_ratio: float | None = None,
+    target_mismatch_ml: float | None = None,
 ) -> StrokeSummary:
-    """The volumes of core and hypoperfusion, and their mismatch.
+    """The volumes of core and hypoperfusion, their mismatch, and what follows from them.
 
-    Thresholds default to the result's settings. Others, or a result without Tmax, take a second
-    pass over the slices.
+    Parameters
+    ----------
+    result
+        From `analyse`; if it has no Tmax, its slices are filtered again. Or from `load_result`,
+        which gives the saved volumes and allows no other thresholds.
+    core_fraction, tmax_threshold, target_core_ml, target_ratio, target_mismatch_ml
+        As in `Settings`. None takes the result's own.
+
+    Returns
+    -------
+    StrokeSummary
+        Volumes in ml, each with its 90 % interval.
+
+    Raises
+    ------
+    InputError
+        If the scan shows no bolus, or a saved result holds no such volumes.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import analyse, make_phantom, stroke_summary
+    >>> summary = stroke_summary(analyse(make_phantom(shape=(1, 64, 64), delay=8).series))
+    >>> summary.side
+    'left'
+    >>> 0 < summary.core.low < summary.core.high
+    True
     """
-    return finish(stroke_steps(result, core_fraction=core_fraction, tmax_threshold=tmax_threshold))
+    steps = stroke_steps(
+        result,
+        core_fraction=core_fraction,
+        tmax_threshold=tmax_threshold,
+        target_core_ml=target_core_ml,
+        target_ratio=target_ratio,
+        target_mismatch_ml=target_mismatch_ml,
+    )
+    return finish(steps)
 
 
-def stroke_steps(
-    result: Result, *, core_fraction: float | None = None, tmax_threshold: float | None = None
-) -> Steps[StrokeSummary]:
+def stroke_steps(result: Result | Recorded, **thresholds: float | None) -> Steps[StrokeSummary]:
     """`stroke_summary` as a generator that can be closed."""
-    settings = result.settings
-    if core_fraction is not None:
-        settings = replace(settings, core_fraction=core_fraction)
-    if tmax_threshold is not None:
-        settings = replace(settings, tmax_threshold=tmax_threshold)
-    normal_flow = result.normal_flow or (yield from find_normal_flow(result))
-    if normal_flow is None:
-        raise InputError("No tissue with normal flow was found, so there is no stroke summary.")
-    thresholds = StrokeThresholds(settings.core_fraction * normal_flow, settings.tmax_threshold)
-    is_known = result.normal_flow is not None and settings == result.settings
-    if is_known:
-        maps = {name: result.maps[name] for name in STROKE_MAPS}
-    else:
-        maps = yield from blank_volumes(STROKE_MAPS, result.mask.shape)
-
-    sums = np.zeros((2, 4))
-    slices = result.filled_slices
-    for done, z in enumerate(slices):
-        yield Progress("Measuring the lesion", done, len(slices))
-        if not is_known:
-            fresh = thresholds.maps(result.posterior.slice(z), result.prepared.vessels[z])
-            for name, values in fresh.items():
-                put_slice(maps[name], z, values)
-        sums += [_sums(slice_of(maps[name], z), _CORRELATIONS[name]) for name in STROKE_MAPS]
-    core_ml, late_ml = (_volume(row, result.voxel_ml) for row in sums)
+    given = {name: value for name, value in thresholds.items() if value is not None}
+    if not isinstance(result, Result):
+        return _saved_summary(result, given)
+    result = yield from threshold_steps(result, **given)
+    assert result.normal_flow is not None
+    settings, midline = result.settings, Midline.of(result)
+    tallies: list[Tally] = []
+    for z in result.filled_slices:
+        yield Progress(_STAGE, len(tallies), len(result.filled_slices))
+        tallies.append(_tally(result, z, result.normal_flow, midline))
+    with serial_blas():
+        finest = min(result.series.spacing)
+        draws = draw_counts(tallies, result.model.correlation_length, finest, settings.seed)
+    # From here on, column 0 is the expected volume and the others are draws.
+    expected = np.sum([tally.expected for tally in tallies], axis=0)
+    core, left, late, *others = result.voxel_ml * np.c_[expected, draws]
+    core, by_level = np.minimum(core, late), dict(zip(TMAX_LEVELS, others, strict=True))
+    left_share = _share(left, late) if midline else None
+    target = TargetProfile.of(settings)
     return StrokeSummary(
-        core=core_ml,
-        hypoperfusion=late_ml,
-        mismatch=_difference(late_ml, core_ml),
-        mismatch_ratio=_ratio(late_ml, core_ml),
-        normal_flow=normal_flow,
+        core=_volume(core),
+        hypoperfusion=_volume(late),
+        mismatch=_volume(late - core),
+        mismatch_ratio=_ratio(late, core),
+        normal_flow=result.normal_flow,
         core_fraction=settings.core_fraction,
         tmax_threshold=settings.tmax_threshold,
-        maps=maps,
+        maps={name: result.maps[name] for name in STROKE_MAPS},
         notes=_notes(result),
+        tmax_volumes={level: _volume(ml) for level, ml in by_level.items()},
+        intensity_ratio=_share(by_level[10], by_level[6]),
+        side=_side(left_share.value) if left_share else None,
+        left_share=left_share,
+        target=target,
+        target_probability=float(target.is_met(core, late)[1:].mean()),
+        flow_unit=result.describe("cbf_mean").unit,
     )
 
 
-def _sums(probability: np.ndarray, correlation: float) -> list[float]:
-    """Voxels expected; the same at the shared error's 5 % and 95 % points; independent variance."""
-    p = probability[probability > _IMPOSSIBLE].astype(float)
-    score, shared, own = ndtri(p), _Z_90 * correlation**0.5, (1 - correlation) ** 0.5
-    low, high = (ndtr((score + shift) / own).sum() for shift in (-shared, shared))
-    return [p.sum(), low, high, (p * (1 - p)).sum()]
+def _saved_summary(saved: Recorded, thresholds: Mapping[str, float]) -> StrokeSummary:
+    for name, value in thresholds.items():
+        if value != getattr(saved.settings, name):
+            raise InputError(
+                f"This result was saved with {name} = {getattr(saved.settings, name):g}. "
+                "Analyse its study again for another."
+            )
+    if not saved.record.get("stroke"):
+        raise InputError(
+            "This result was saved without stroke volumes. They need Tmax among the quantities, "
+            "and a scan with a bolus."
+        )
+    with reading(Path("run.json")):
+        return StrokeSummary.from_record(saved.record, saved.settings, saved.maps)
 
 
-def _volume(sums: np.ndarray, voxel_ml: float) -> Interval:
-    """In ml, with the bounds rounded outwards to the 0.1 ml that are shown."""
-    expected, low, high, variance = sums.tolist()
-    other = _Z_90 * math.sqrt(variance + (_VOLUME_ERROR * expected) ** 2)
-    low = max(0, expected - math.hypot(max(expected - low, 0), other))
-    high = expected + math.hypot(max(high - expected, 0), other)
-    low, high = math.floor(10 * low * voxel_ml) / 10, math.ceil(10 * high * voxel_ml) / 10
-    return Interval(expected * voxel_ml, low, high)
+def _tally(result: Result, z: int, normal_flow: float, midline: Midline | None) -> Tally:
+    settings, series = result.settings, result.series
+    planes = source_planes(result.maps, z)
+    evidence = Evidence.of(result, z, planes, normal_flow, settings.core_fraction)
+    voxels = np.insert(np.nonzero(evidence.tissue), 0, z, axis=0)
+    is_left = midline.is_left(series.affine, voxels) if midline else np.zeros_like(voxels[0], bool)
+    thresholds = settings.tmax_threshold, *TMAX_LEVELS
+    most = math.ceil(VOXELS / len(result.filled_slices))
+    return Tally.of(evidence, thresholds, np.c_[list(series.spacing)] * voxels, is_left, most)
 
 
-def _difference(first: Interval, second: Interval) -> Interval:
-    """The two errors are taken as independent, and add in quadrature on each side."""
-    value = first.value - second.value
-    below = math.hypot(first.value - first.low, second.high - second.value)
-    above = math.hypot(first.high - first.value, second.value - second.low)
-    return Interval(value, value - below, value + above)
+def _interval(values: np.ndarray) -> Interval:
+    """From the estimate followed by its draws, of which those that are NaN do not count."""
+    value, draws = float(values[0]), values[1:][~np.isnan(values[1:])]
+    if not draws.size:
+        return Interval(value, value, value)
+    low, high = np.quantile(draws, [0.05, 0.95], method="inverted_cdf").tolist()
+    # A lesion that is improbable but large has a mean beyond its 95 % point.
+    return Interval(value, min(low, value), max(high, value))
 
 
-def _ratio(first: Interval, second: Interval) -> Interval:
-    with np.errstate(divide="ignore", over="ignore"):
-        logs = (np.log([each.value, each.low, each.high]).tolist() for each in (first, second))
-        ratio = _difference(*(Interval(*each) for each in logs))
-        return Interval(*np.exp([ratio.value, ratio.low, ratio.high]).tolist())
+def _volume(ml: np.ndarray) -> Interval:
+    """With the bounds rounded outwards to the 0.1 ml that are shown."""
+    exact = _interval(ml)
+    return Interval(exact.value, math.floor(10 * exact.low) / 10, math.ceil(10 * exact.high) / 10)
+
+
+def _ratio(first: np.ndarray, second: np.ndarray) -> Interval:
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return _interval(first / second)
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> Interval | None:
+    return _ratio(np.minimum(part, whole), whole) if whole[0] >= LEAST_LESION else None
+
+
+def _side(left_share: float) -> Literal["left", "right", "both"]:
+    if left_share >= _ONE_SIDED:
+        return "left"
+    return "right" if 1 - left_share >= _ONE_SIDED else "both"
 
 
 def _notes(result: Result) -> tuple[str, ...]:
@@ -175,10 +194,6 @@ def _notes(result: Result) -> tuple[str, ...]:
             "The paper's model takes late arrival for low flow, and its intervals are not "
             "calibrated. Use the adaptive model for volumes."
         )
-    if result.series.modality != "CT" or result.mask_source == "given":
-        notes.append("Any fluid in the mask, such as the ventricles, counts as core.")
-    notes.append(
-        "Tmax here is close to the arrival delay. Regularised deconvolution gives longer times, "
-        "so its clinical threshold of 6 s marks a larger region there."
-    )
+    if result.prepared.fluid is None:
+        notes.append("These images cannot tell fluid from dead tissue, so it may count as core.")
     return tuple(notes)

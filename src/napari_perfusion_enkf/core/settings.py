@@ -1,7 +1,7 @@
 """Every choice that a run depends on, with its default."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Literal
 
@@ -17,7 +17,29 @@ UNITS = {
     "tmax": "s",
     "delay": "s",
 }
+MODEL_SETTINGS = {
+    "adaptive": ("spatial",),
+    "paper": (
+        "ensemble_size",
+        "alpha",
+        "correlation_length",
+        "sigma_0",
+        "flow_definition",
+        "kernel_duration",
+    ),
+}
+STROKE_SETTINGS = (
+    "core_fraction",
+    "tmax_threshold",
+    "target_core_ml",
+    "target_ratio",
+    "target_mismatch_ml",
+)
 MAX_ENSEMBLE_SIZE = 200_000
+
+
+def unit_of(quantity: str, per_mass: bool) -> str:
+    return UNITS[quantity].replace("100 ml", "100 g") if per_mass else UNITS[quantity]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +55,7 @@ class Settings:
     noise_variance
         Variance of one measurement, in concentration units squared. None estimates it per voxel.
     density
-        Tissue density in g/ml. Flow and volume are divided by it.
+        Tissue density in g/ml. Any other than 1 gives flow and volume per 100 g, not per 100 ml.
     haematocrit_factor
         Flow and volume are multiplied by it.
     seed
@@ -63,11 +85,19 @@ class Settings:
     venous_scaling
         CT: scale an AIF taken from the image to a vein's area, against partial volume.
     flow_ranges
-        (low, high) pairs in ml/100 ml/min; each gives a map of P(low <= flow < high).
+        (low, high) pairs in the unit of flow; each gives a map of P(low <= flow < high).
     core_fraction
-        Stroke summary: core is flow below this share of normal tissue's.
+        Stroke summary: core is hypoperfused tissue with less than this share of normal flow.
     tmax_threshold
-        Stroke summary: hypoperfusion is Tmax above this many seconds.
+        Stroke summary: hypoperfusion is a conventional Tmax above this many seconds.
+    target_core_ml
+        Target-mismatch profile, for research only: the core is smaller than this.
+    target_ratio
+        Target-mismatch profile: hypoperfusion over core is at least this.
+    target_mismatch_ml
+        Target-mismatch profile: hypoperfusion less core is at least this.
+    second_opinion
+        Add conventional maps (smoothed, block-circulant SVD) from the same AIF and mask.
     """
 
     model: Literal["adaptive", "paper"] = "adaptive"
@@ -95,11 +125,15 @@ class Settings:
     flow_ranges: tuple[tuple[float, float], ...] = ((-math.inf, 10), (20, 40), (50, math.inf))
     core_fraction: float = 0.3
     tmax_threshold: float = 6.0
+    target_core_ml: float = 70.0
+    target_ratio: float = 1.8
+    target_mismatch_ml: float = 15.0
+    second_opinion: bool = False
 
     def __post_init__(self) -> None:
         self._check_choice("model", MODELS)
         self._check_choice("flow_definition", FLOW_DEFINITIONS)
-        for name in ("spatial", "motion_correction", "leakage_correction", "venous_scaling"):
+        for name in (field.name for field in fields(self) if field.type is bool):
             self._check_choice(name, (True, False))
         self._check_whole("ensemble_size", 2, MAX_ENSEMBLE_SIZE)
         self._check_whole("seed", 0)
@@ -108,12 +142,26 @@ class Settings:
                 self._check_whole(name, 1)
         for name in ("density", "haematocrit_factor", "alpha", "correlation_length", "sigma_0"):
             self._check_positive(name)
-        self._check_positive("tmax_threshold")
+        for name in ("tmax_threshold", "target_core_ml", "target_ratio"):
+            self._check_positive(name)
+        self._check_positive("target_mismatch_ml", or_zero=True)
         self._check_positive("core_fraction", below=1)
         for name in ("noise_variance", "kernel_duration"):
             if getattr(self, name) is not None:
                 self._check_positive(name)
         object.__setattr__(self, "flow_ranges", _checked_ranges(self.flow_ranges))
+
+    @property
+    def per_mass(self) -> bool:
+        """Whether flow and volume are per 100 g, as they are when a density is set."""
+        return self.density != 1
+
+    def without_effect(self) -> list[str]:
+        """The settings that differ from their defaults, but belong to the other model."""
+        others = (
+            n for model, names in MODEL_SETTINGS.items() if model != self.model for n in names
+        )
+        return [name for name in others if getattr(self, name) != getattr(Settings, name)]
 
     def _check_choice(self, name: str, choices: tuple[object, ...]) -> None:
         if getattr(self, name) not in choices:
@@ -126,10 +174,10 @@ class Settings:
             raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
         object.__setattr__(self, name, int(value))
 
-    def _check_positive(self, name: str, below: float = math.inf) -> None:
+    def _check_positive(self, name: str, below: float = math.inf, or_zero: bool = False) -> None:
         value = getattr(self, name)
-        if not isinstance(value, Real) or not 0 < float(value) < below:
-            limit = "" if below == math.inf else f" below {below}"
+        if not isinstance(value, Real) or not (0 < float(value) < below or (or_zero and not value)):
+            limit = " or 0" if or_zero else "" if below == math.inf else f" below {below}"
             raise InputError(f"{name} must be a positive number{limit}, not {value!r}.")
         object.__setattr__(self, name, float(value))
 

@@ -1,12 +1,11 @@
 """What run.json says about a run: enough to repeat it, and nothing that names a patient."""
 
 import hashlib
-from dataclasses import asdict
 from importlib.metadata import version
 
 import numpy as np
 
-from ..analysis.stroke import StrokeSummary
+from ..analysis.stroke_volumes import StrokeSummary
 from ..core.curve import Curve
 from ..core.series import Series
 from ..core.volumes import slice_of
@@ -81,22 +80,11 @@ def run_record(result: Result, stroke: StrokeSummary | None) -> Record:
         },
         "baseline_frames": prepared.baseline_frames,
         "motion": prepared.motion,
-        "stroke": stroke and _stroke_record(stroke),
+        "stroke": stroke and stroke.record(),
         "maps": {
             name: {"title": result.describe(name).title, "unit": result.describe(name).unit}
             for name in result.maps
         },
-    }
-
-
-def _stroke_record(stroke: StrokeSummary) -> Record:
-    return {
-        "normal_flow": stroke.normal_flow,
-        "core_ml": asdict(stroke.core),
-        "hypoperfusion_ml": asdict(stroke.hypoperfusion),
-        "mismatch_ml": asdict(stroke.mismatch),
-        "mismatch_ratio": asdict(stroke.mismatch_ratio),
-        "notes": stroke.notes,
     }
 
 

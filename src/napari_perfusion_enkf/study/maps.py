@@ -9,18 +9,22 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.settings import UNITS, Settings
+from ..core.settings import UNITS, Settings, unit_of
 
 if TYPE_CHECKING:
     from ..inference.posterior import Posterior
 
 STROKE_MAPS = ("p_core", "p_hypoperfusion")
+# Vermilion and sky blue, from Okabe and Ito's colours, which colour-blind readers can tell apart.
+STROKE_COLOURS = {"p_core": "#d55e00", "p_hypoperfusion": "#56b4e9"}
+RELATIVE_FLOW = "cbf_relative"
+SVD_MAPS = ("svd_cbf", "svd_cbv", "svd_mtt", "svd_tmax")
 
 _TITLES = {
     "cbf": "CBF",
     "cbv": "CBV",
     "mtt": "MTT",
-    "tmax_svd": "Tmax",
+    "tmax_svd": "Conventional Tmax",
     "tmax": "Residue peak time",
     "delay": "Delay",
 }
@@ -35,7 +39,7 @@ _DISPLAY_SAMPLE = 8  # slices
 
 @dataclass(frozen=True)
 class MapInfo:
-    """How to label a map. `quantity` names what it is about, where that is a single quantity."""
+    """How to label a map. `quantity` names the one whose posterior it describes, if any."""
 
     title: str
     unit: str
@@ -48,14 +52,17 @@ _OTHER_MAPS = {
     "noise_std": MapInfo("Noise std", "", "quality"),
     "p_core": MapInfo("P(core)", "", "probability"),
     "p_hypoperfusion": MapInfo("P(hypoperfusion)", "", "probability"),
+    RELATIVE_FLOW: MapInfo("CBF over normal flow", "", "mean"),
 }
 
 
-def quantity_label(quantity: str, relative: bool = False) -> tuple[str, str]:
+def quantity_label(
+    quantity: str, relative: bool = False, per_mass: bool = False
+) -> tuple[str, str]:
     """Title and unit. With `relative` (DSC), flow and volume have no absolute scale."""
     if relative and quantity in ("cbf", "cbv"):
         return f"Relative {_TITLES[quantity]}", "a.u."
-    return _TITLES[quantity], UNITS[quantity]
+    return _TITLES[quantity], unit_of(quantity, per_mass)
 
 
 def range_name(quantity: str, low: float, high: float) -> str:
@@ -66,23 +73,29 @@ def range_name(quantity: str, low: float, high: float) -> str:
 
 
 def is_map_name(name: str) -> bool:
-    return bool(name in _OTHER_MAPS or _MOMENT_NAME.fullmatch(name) or _RANGE_NAME.fullmatch(name))
+    is_fixed = name in _OTHER_MAPS or name in SVD_MAPS
+    return bool(is_fixed or _MOMENT_NAME.fullmatch(name) or _RANGE_NAME.fullmatch(name))
 
 
-def describe(name: str, relative: bool = False) -> MapInfo:
+def describe(name: str, relative: bool = False, per_mass: bool = False) -> MapInfo:
     """The title and unit of the map called `name`."""
     if match := _MOMENT_NAME.fullmatch(name):
-        title, unit = quantity_label(match[1], relative)
+        title, unit = quantity_label(match[1], relative, per_mass)
         kind: Literal["mean", "std"] = "mean" if match[2] == "mean" else "std"
         return MapInfo(f"{title} {kind}", unit, kind, match[1])
     if match := _RANGE_NAME.fullmatch(name):
         quantity, below, least, low, high = match.groups()
-        event = quantity_label(quantity, relative)[0].replace("Relative", "relative")
+        event = quantity_label(quantity, relative)[0]
+        event = event if event.isupper() or event == "Delay" else event[0].lower() + event[1:]
         if low:
             event = f"{low} ≤ {event} < {high}"
         else:
             event += f" < {below}" if below else f" ≥ {least}" if least else " < ∞"
         return MapInfo(f"P({event})", "", "probability", quantity)
+    if name in SVD_MAPS:
+        quantity = name.removeprefix("svd_")
+        title, unit = quantity_label(quantity, relative, per_mass)
+        return MapInfo(f"{'Tmax' if quantity == 'tmax' else title} by SVD", unit, "mean")
     if name not in _OTHER_MAPS:
         raise InputError(f"There is no map called {name!r}.")
     return _OTHER_MAPS[name]
@@ -95,6 +108,8 @@ def display_range(name: str, values: Any) -> tuple[float, float]:
         return 0.0, 1.0
     if name == "misfit":
         return 0.0, 4.0
+    if name == RELATIVE_FLOW:
+        return 0.0, 2.0
     if values.ndim == 3:
         filled = [z for z in range(len(values)) if np.isfinite(values[z, ::8, ::8]).any()]
         values = values[filled[:: max(1, len(filled) // _DISPLAY_SAMPLE)] or slice(None)]
@@ -113,7 +128,8 @@ def map_names(quantities: Sequence[str], settings: Settings, *, stroke: bool) ->
     """Every map of a run, in the order in which they are shown."""
     names = [f"{quantity}_{moment}" for quantity in quantities for moment in ("mean", "std")]
     names += dict.fromkeys(range_name("cbf", *bounds) for bounds in settings.flow_ranges)
-    return [*names, *(STROKE_MAPS if stroke else ()), "misfit", "noise_std"]
+    names += (*STROKE_MAPS, RELATIVE_FLOW) if stroke else ()
+    return [*names, *(SVD_MAPS if settings.second_opinion else ()), "misfit", "noise_std"]
 
 
 def quantity_maps(

@@ -1,51 +1,30 @@
-"""A whole study: prepare it, learn the model, then filter it as one dask task per slice."""
+"""A whole study: prepare it, learn the model, then make its maps."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed, delayed
 
 from ..core.curve import Curve
 from ..core.errors import InputError
 from ..core.progress import Progress, Steps, finish
 from ..core.series import Series
 from ..core.settings import UNITS, Settings
-from ..core.volumes import blank_volumes, put_slice
 from ..inference.compiled import needs_compiling
 from ..inference.learn import learn
 from ..inference.model import Model
 from ..inference.scan import Scan
-from ..parallel.tasks import Workers, in_background, open_workers
+from ..parallel.tasks import Workers, in_background, local_workers, open_workers
 from ..parallel.threads import serial_blas, thread_count
 from ..prepare.steps import prepare
-from .maps import map_names, quantity_maps
-from .result import Result
-from .sources import SliceSource, scan_of
-from .stroke_maps import StrokeThresholds, find_normal_flow
-
-_FILTERING = "Filtering"
-_POOR_MISFIT = 2.0
-_POOR_SHARE = 0.1
-
-
-@dataclass(frozen=True, kw_only=True)
-class Started(Progress):
-    """The result that will be returned. Its maps are still NaN, and fill as slices finish."""
-
-    result: Result
-
-
-@dataclass(frozen=True, kw_only=True)
-class SliceDone(Progress):
-    """The (y, x) maps of slice `z`, which the result now holds too."""
-
-    z: int
-    maps: dict[str, np.ndarray]
+from . import reuse
+from .doubts import NO_BOLUS, NO_NORMAL_FLOW, run_warnings
+from .filling import fill_maps
+from .normal_flow import STAGE, find_normal_flow
+from .result import FittedStudy, Result
+from .sources import scan_of
 
 
 def analyse(
@@ -58,11 +37,16 @@ def analyse(
     quantities: Sequence[str] | None = None,
     scheduler: Any = None,
     progress: Callable[[Progress], object] | None = None,
+    earlier: Result | None = None,
 ) -> Result:
     """Turn a perfusion series into maps with uncertainty.
 
     Parameters
     ----------
+    series
+        The scan, from `read_series` or built from arrays.
+    settings
+        None takes the defaults.
     aif
         (t,) concentration at `series.times`, a curve with its own times, or a (z, y, x) mask of
         arterial voxels. None takes the study's own, or else finds one.
@@ -71,18 +55,38 @@ def analyse(
     slices
         The slices to filter; None takes all. Their maps are the same either way.
     quantities
-        Which of "cbf", "cbv", "mtt", "tmax" and "delay" get maps. Flow always does, and "tmax"
-        brings the stroke maps. None takes all, but only flow and volume for the paper's model.
+        Which of "cbf", "cbv", "mtt", "tmax_svd", "tmax" and "delay" get maps. Flow always does.
+        Either Tmax brings "tmax_svd" and the stroke maps. None takes all, but only flow and
+        volume for the paper's model.
     scheduler
         A dask.distributed address, cluster or Client. None takes the active Client, if there is
         one, and else this process's threads.
     progress
         Called often with the `stage` and how much of it is `done` of its `total`.
+    earlier
+        A result for the same `series` object. Its steps are reused wherever the outcome is the
+        same as a fresh run's.
+
+    Returns
+    -------
+    Result
+        The maps, with the posterior, the AIF, the mask and any warnings.
 
     Raises
     ------
     InputError
         If the study cannot be analysed; the message says why.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import Settings, analyse, make_phantom
+    >>> series = make_phantom(shape=(1, 48, 48)).series
+    >>> result = analyse(series)
+    >>> result.maps["cbf_mean"].shape
+    (1, 48, 48)
+    >>> checked = analyse(series, Settings(second_opinion=True), earlier=result)
+    >>> "svd_cbf" in checked.maps
+    True
     """
     steps = analysis_steps(
         series,
@@ -92,6 +96,7 @@ def analyse(
         slices=slices,
         quantities=quantities,
         scheduler=scheduler,
+        earlier=earlier,
     )
     return finish(steps, progress)
 
@@ -106,43 +111,94 @@ def analysis_steps(
     quantities: Sequence[str] | None = None,
     first_slice: int | None = None,
     scheduler: Any = None,
+    earlier: Result | None = None,
 ) -> Steps[Result]:
     """`analyse` as a generator that can be closed. Slices finish outwards from `first_slice`."""
     settings = settings or Settings()
     quantities = checked_quantities(quantities, settings)
     slices = checked_slices(slices, series)
-    if aif is not None and not isinstance(aif, Curve) and np.ndim(aif) == 1:
+    aif, mask = _own_copy(aif), _own_copy(mask)
+    if isinstance(aif, np.ndarray) and aif.ndim == 1:
         aif = Curve(series.times, aif)
+    earlier = earlier if earlier is not None and earlier.series is series else None
     threads = thread_count(settings.threads)
     with open_workers(scheduler, threads) as workers, serial_blas():
-        preparing = prepare(series, settings, aif=aif, mask=mask)
-        prepared = yield from in_background(preparing, Progress("Reading"))
+        if earlier is not None and reuse.has_same_preparation(earlier, settings, aif, mask):
+            prepared = earlier.prepared
+        else:
+            preparing = prepare(series, settings, aif=aif, mask=mask)
+            prepared, earlier = (yield from in_background(preparing, Progress("Reading"))), None
         if not any(prepared.mask[z].any() for z in slices):
             raise InputError("The mask is empty on the chosen slices. Choose others.")
         scan = scan_of(series, prepared, threads)
-        result = Result(
-            series=series,
-            settings=settings,
-            prepared=prepared,
-            scan=scan,
-            model=(yield from _learn(scan, settings)),
-            maps={},
-            quantities=quantities,
-            slices=slices,
-            normal_flow=None,
-            given_aif=aif,
-            given_mask=mask,
-            warnings=tuple(dict.fromkeys([*series.warnings, *prepared.warnings])),
-        )
-        if "tmax" in quantities:
-            result.normal_flow = yield from find_normal_flow(result)
-            if result.normal_flow is None:
-                result.warnings += ("No tissue has a normal flow, so there are no stroke maps.",)
-        names = map_names(quantities, settings, stroke=result.normal_flow is not None)
-        result.maps = yield from blank_volumes(names, scan.shape)
-        order = sorted(result.filled_slices, key=lambda z: abs(z - (first_slice or 0)))
-        yield from _fill(result, workers, order)
+        if earlier is not None and reuse.has_same_model(earlier, settings):
+            model = replace(earlier.model, settings=settings)
+        else:
+            model, earlier = (yield from _learn(scan, settings)), None
+        study = FittedStudy(series, settings, prepared, scan, model)
+        given = aif, mask
+        return (yield from _result(study, given, quantities, slices, first_slice, workers, earlier))
+
+
+def threshold_steps(result: Result, **thresholds: Any) -> Steps[Result]:
+    """The result as a run with these STROKE_SETTINGS would give it, with stroke maps.
+
+    No slice is filtered again, unless the result lacks the conventional Tmax.
+    """
+    settings = replace(result.settings, **thresholds)
+    if settings == result.settings and result.normal_flow is not None:
+        return result
+    if not result.prepared.has_bolus:
+        raise InputError(NO_BOLUS)
+    model = replace(result.model, settings=settings)
+    study = FittedStudy(result.series, settings, result.prepared, result.scan, model)
+    given = result.given_aif, result.given_mask
+    quantities = checked_quantities([*result.quantities, "tmax_svd"], settings)
+    with local_workers(thread_count(settings.threads)) as workers, serial_blas():
+        result = yield from _result(study, given, quantities, result.slices, None, workers, result)
+    if result.normal_flow is None:
+        raise InputError(NO_NORMAL_FLOW)
     return result
+
+
+def _result(
+    study: FittedStudy,
+    given: tuple[Curve | np.ndarray | None, np.ndarray | None],
+    quantities: tuple[str, ...],
+    slices: tuple[int, ...],
+    first_slice: int | None,
+    workers: Workers,
+    earlier: Result | None,
+) -> Steps[Result]:
+    """`given` are the caller's AIF and mask. `earlier` has the same preparation and model."""
+    normal_flow = None
+    if "tmax_svd" in quantities and study.prepared.has_bolus:
+        normal_flow = earlier.normal_flow if earlier else None
+        if normal_flow is None:
+            normal_flow = yield from in_background(find_normal_flow(study), Progress(STAGE))
+    filled = [z for z in slices if study.mask[z].any()]
+    order = sorted(filled, key=lambda z: abs(z - (first_slice or 0)))
+    known = reuse.lasting_maps(earlier, slices) if earlier else {}
+    maps = yield from fill_maps(study, quantities, normal_flow, order, workers, known)
+    return Result(
+        series=study.series,
+        settings=study.settings,
+        prepared=study.prepared,
+        scan=study.scan,
+        model=study.model,
+        maps=maps,
+        quantities=quantities,
+        slices=slices,
+        normal_flow=normal_flow,
+        given_aif=given[0],
+        given_mask=given[1],
+        warnings=run_warnings(study, maps, filled),
+    )
+
+
+def _own_copy(given: Any) -> Any:
+    """A later run compares its input with ours, and the caller may have painted on theirs."""
+    return given if given is None or isinstance(given, Curve) else np.array(given)
 
 
 def default_quantities(settings: Settings) -> tuple[str, ...]:
@@ -160,7 +216,8 @@ def checked_quantities(names: Sequence[str] | None, settings: Settings) -> tuple
             raise InputError(
                 f"The {settings.model} model gives {', '.join(offered)}, but not {name!r}."
             )
-    return tuple(name for name in offered if name == "cbf" or name in names)
+    wanted = {"cbf", *names, *(["tmax_svd"] if "tmax" in names else [])}
+    return tuple(name for name in offered if name in wanted)
 
 
 def checked_slices(slices: Sequence[int] | None, series: Series) -> tuple[int, ...]:
@@ -183,66 +240,3 @@ def _learn(scan: Scan, settings: Settings) -> Steps[Model]:
     is_first_run = needs_compiling()
     first = Progress("Compiling (first run only)" if is_first_run else "Sampling the scan")
     return in_background(learn(scan, settings), first, keep_stage=is_first_run)
-
-
-def _slice_tasks(
-    result: Result, order: Sequence[int], threads: int
-) -> Iterator[tuple[int, Delayed]]:
-    prepared, settings = result.prepared, result.settings
-    thresholds = None
-    if result.normal_flow is not None:
-        core_flow = settings.core_fraction * result.normal_flow
-        thresholds = StrokeThresholds(core_flow, settings.tmax_threshold)
-    model = delayed(result.model, traverse=False)  # one key, so a worker keeps what it has cached
-    for z in order:
-        task = partial(
-            _slice_maps,
-            source=SliceSource.of(prepared, result.scan, z),
-            vessels=prepared.vessels[z],
-            quantities=result.quantities,
-            thresholds=thresholds,
-            threads=threads,
-        )
-        yield z, delayed(task, name="slice_maps", traverse=False)(model)
-
-
-def _slice_maps(
-    model: Model,
-    *,
-    source: SliceSource,
-    vessels: np.ndarray,
-    quantities: Sequence[str],
-    thresholds: StrokeThresholds | None,
-    threads: int,
-) -> dict[str, np.ndarray]:
-    posterior = source.posterior(model, threads)
-    maps = quantity_maps(posterior, quantities, model.settings)
-    if thresholds is not None:
-        maps |= thresholds.maps(posterior, vessels)
-    return maps | {"misfit": posterior.misfit, "noise_std": posterior.noise_std}
-
-
-def _fill(result: Result, workers: Workers, order: Sequence[int]) -> Steps[None]:
-    total = len(order)
-    yield Started(_FILTERING, 0, total, result=result)
-    threads = max(1, workers.capacity() // total) if workers.is_local else 1
-    done = filtered = poorly_fitted = 0
-    with closing(workers.run(_slice_tasks(result, order, threads))) as finished_tasks:
-        for finished in finished_tasks:
-            if finished is None:
-                stage = _FILTERING if workers.capacity() else "Waiting for a dask worker"
-                yield Progress(stage, done, total)
-                continue
-            z, maps = finished
-            for name, values in maps.items():
-                put_slice(result.maps[name], z, values)
-            done += 1
-            filtered += int(np.count_nonzero(result.mask[z]))
-            poorly_fitted += int(np.count_nonzero(maps["misfit"] > _POOR_MISFIT))
-            yield SliceDone(_FILTERING, done, total, z=z, maps=maps)
-    if poorly_fitted > _POOR_SHARE * filtered:
-        result.warnings += (
-            f"The model fits poorly (misfit above {_POOR_MISFIT:g}) in "
-            f"{poorly_fitted / filtered:.0%} of the voxels, whose intervals may be too narrow. "
-            "Look at the misfit map, the AIF and the motion.",
-        )

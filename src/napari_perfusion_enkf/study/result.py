@@ -16,41 +16,15 @@ from ..prepare.steps import Prepared
 from .maps import MapInfo, describe
 
 
-@dataclass(eq=False, repr=False)
-class Result:
-    """The maps of a study, with all that led to them.
-
-    Attributes
-    ----------
-    scan, model
-        The curves as inference sees them, and what it learned. Internal: ask `posterior`.
-    maps
-        Name -> (z, y, x) float32, NaN outside the mask and on slices that were not analysed.
-        Large maps are backed by temporary files.
-    quantities
-        Those that have a mean and a std map.
-    slices
-        The slices that were asked for.
-    normal_flow
-        The flow against which the core is measured; None without the stroke maps.
-    given_aif, given_mask
-        What the caller supplied, if anything; `aif` and `mask` are what was used.
-    warnings
-        What to know before trusting the maps, free of paths and identifiers.
-    """
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedStudy:
+    """A prepared study with the model that was learned from it: all that its maps follow from."""
 
     series: Series
     settings: Settings
     prepared: Prepared
     scan: Scan
     model: Model
-    maps: dict[str, np.ndarray]
-    quantities: tuple[str, ...]
-    slices: tuple[int, ...]
-    normal_flow: float | None
-    given_aif: Curve | np.ndarray | None
-    given_mask: np.ndarray | None
-    warnings: tuple[str, ...]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -58,24 +32,9 @@ class Result:
         return Posterior.of_scan(self.scan, self.model)
 
     @property
-    def filled_slices(self) -> list[int]:
-        """Those of `slices` on which the mask is not empty."""
-        return [z for z in self.slices if self.mask[z].any()]
-
-    @property
     def aif(self) -> Curve:
+        """The arterial input that was used."""
         return self.prepared.aif
-
-    @property
-    def aif_source(self) -> Literal["given", "voxels", "study", "automatic"]:
-        """Whether the AIF was given as a curve or as voxels, came with the study, or was found."""
-        if self.given_aif is None:
-            return "automatic" if self.series.aif is None else "study"
-        return "given" if isinstance(self.given_aif, Curve) else "voxels"
-
-    @property
-    def mask_source(self) -> Literal["given", "automatic"]:
-        return "automatic" if self.given_mask is None else "given"
 
     @property
     def mask(self) -> np.ndarray:
@@ -93,8 +52,62 @@ class Result:
         return float(np.prod(self.series.spacing)) / 1000
 
     def describe(self, name: str) -> MapInfo:
-        """The title and unit of one of `maps`."""
-        return describe(name, self.relative)
+        """The title and unit of the map called `name`."""
+        return describe(name, self.relative, self.settings.per_mass)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(FittedStudy):
+    """The maps of a study, with all that led to them.
+
+    Attributes
+    ----------
+    series, settings
+        What was analysed, and how.
+    prepared
+        The concentration curves, mask, vessels, AIF and motion.
+    scan, model
+        The curves as inference sees them, and what it learned. Internal: ask `posterior`.
+    maps
+        Name -> (z, y, x) float32, NaN outside the mask and on slices that were not analysed.
+        They are read-only, for later runs share them: copy one to change it. Large maps are
+        backed by temporary files.
+    quantities
+        Those that have a mean and a std map.
+    slices
+        The slices that were asked for.
+    normal_flow
+        The flow against which the core is measured; None without the stroke maps.
+    given_aif, given_mask
+        What the caller supplied, if anything; `aif` and `mask` are what was used.
+    warnings
+        What to know before trusting the maps, free of paths and identifiers.
+    """
+
+    maps: dict[str, np.ndarray]
+    quantities: tuple[str, ...]
+    slices: tuple[int, ...]
+    normal_flow: float | None
+    given_aif: Curve | np.ndarray | None
+    given_mask: np.ndarray | None
+    warnings: tuple[str, ...]
+
+    @property
+    def filled_slices(self) -> list[int]:
+        """Those of `slices` on which the mask is not empty."""
+        return [z for z in self.slices if self.mask[z].any()]
+
+    @property
+    def aif_source(self) -> Literal["given", "voxels", "study", "automatic"]:
+        """Whether the AIF was given as a curve or as voxels, came with the study, or was found."""
+        if self.given_aif is None:
+            return "automatic" if self.series.aif is None else "study"
+        return "given" if isinstance(self.given_aif, Curve) else "voxels"
+
+    @property
+    def mask_source(self) -> Literal["given", "automatic"]:
+        """Whether the mask was given or found."""
+        return "automatic" if self.given_mask is None else "given"
 
     def __repr__(self) -> str:
         return (

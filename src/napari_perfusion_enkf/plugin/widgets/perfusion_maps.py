@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QLabel
 from ...core.errors import InputError
 from ...core.progress import Progress
 from ...results.record import read_record, settings_from_json
-from ...study.pipeline import SliceDone, Started
+from ...study.filling import SliceDone, Started
 from ...study.result import Result
 from ..results import add_usual_layers, show_result
 from ..study import Study
@@ -37,7 +37,7 @@ class _Run:
     study: Study
     earlier: Result | None
     inputs: list[Any]
-    partial: Result | None = None
+    partial: Started | None = None
     slices: list[int] = field(default_factory=list)
 
 
@@ -147,7 +147,7 @@ class PerfusionMaps(Panel):
         if run is None:
             return
         if isinstance(step, Started):
-            run.partial = step.result
+            run.partial = step
             self._workspace.set_result(run.study, None)
         elif isinstance(step, SliceDone):
             run.slices.append(step.z)

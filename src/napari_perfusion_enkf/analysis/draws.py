@@ -1,0 +1,131 @@
+"""Joint draws of whole stroke maps, and the volumes that each of them holds.
+
+A voxel's error is the sum of one that all voxels share and a smooth random field, scaled so that
+the voxel keeps its own probabilities (a Gaussian copula). Only voxels in doubt are drawn.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+from scipy.special import ndtri
+
+from ..study.stroke_maps import Evidence, core, deficit
+
+DRAWS = 1000
+VOXELS = 16_000  # that are drawn; each stands for others like it
+
+_DRAWS_AT_ONCE = 20
+_FIELD_SHAPE = (101, 109, 127)  # cells; unequal primes, so that a flat index wraps far from itself
+_CERTAIN = 1e-4  # a probability this near to 0 or 1
+# Relative. Which voxels at the edge of fluid and vessels are tissue is not in any posterior.
+_OUTLINE_ERROR = 0.03
+
+
+def outcomes(
+    late: np.ndarray, no_bolus: np.ndarray, low_flow: np.ndarray, is_left: np.ndarray
+) -> np.ndarray:
+    """(2 + k, ...) what is counted, from `late` (k, ...), whose first threshold defines the core.
+
+    The rows are the core, the left part of the first deficit, and the deficit at each threshold.
+    """
+    deficits = deficit(late, no_bolus)
+    return np.array([core(late[0], no_bolus, low_flow), deficits[0] * is_left, *deficits])
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """A slice's `expected` (2 + k,) count of each outcome, and a sample of n voxels in doubt.
+
+    Attributes
+    ----------
+    weights
+        (n,) how many voxels each stands for.
+    places
+        (3, n) millimetres.
+    chances
+        (k + 2, n) of a Tmax above each threshold, of no bolus and of low flow.
+    shared
+        (2, n) the common part of the standard errors of Tmax and flow.
+    """
+
+    expected: np.ndarray
+    weights: np.ndarray
+    places: np.ndarray
+    chances: np.ndarray
+    shared: np.ndarray
+    is_left: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        evidence: Evidence,
+        thresholds: Sequence[float],
+        places: np.ndarray,
+        is_left: np.ndarray,
+        most: int,
+    ) -> "Tally":
+        """With at most `most` of the tissue's voxels, which lie at `places`."""
+        late = {seconds: evidence.late(seconds) for seconds in set(thresholds)}
+        chances = np.array([*map(late.get, thresholds), evidence.no_bolus, evidence.low_flow])
+        counted = outcomes(chances[:-2], chances[-2], chances[-1], is_left)
+        doubt = np.sqrt(np.maximum(counted * (1 - counted) - _CERTAIN, 0)).sum(0, dtype=float)
+        chosen, weights = _sample(doubt, most)
+        shared = np.array([evidence.shared_timing[chosen], evidence.shared_flow[chosen]])
+        expected = counted.sum(1, dtype=float)
+        return cls(
+            expected, weights, places[:, chosen], chances[:, chosen], shared, is_left[chosen]
+        )
+
+
+def _sample(doubt: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices and weights of an even sample, in which a voxel's chance follows its doubt."""
+    if np.count_nonzero(doubt) <= most:
+        return np.flatnonzero(doubt), np.ones(np.count_nonzero(doubt))
+    cumulative = np.cumsum(doubt)
+    step = cumulative[-1] / most
+    chosen = np.unique(np.searchsorted(cumulative, (np.arange(most) + 0.5) * step))
+    return chosen, np.maximum(step / doubt[chosen], 1)
+
+
+def draw_counts(
+    tallies: Sequence[Tally], correlation_length: float, finest: float, seed: int
+) -> np.ndarray:
+    """(2 + k, DRAWS) voxels of each outcome. `finest` is a voxel's shortest side; both are mm."""
+    weights, places, chances, shared, is_left = (
+        np.concatenate([getattr(tally, name) for tally in tallies], axis=-1)
+        for name in ("weights", "places", "chances", "shared", "is_left")
+    )
+    weights, own = weights.astype(np.float32), np.sqrt(np.maximum(1 - shared**2, 0))
+    rng = np.random.default_rng(seed)
+    # One large field serves all draws: each reads it from another place.
+    cell = max(correlation_length, finest)
+    field = _field(rng, correlation_length / cell)
+    strides = [_FIELD_SHAPE[1] * _FIELD_SHAPE[2], _FIELD_SHAPE[2], 1]
+    cells = strides @ np.rint(places / cell).astype(int)
+    limits = ndtri(chances)[:, None]
+    counts = []
+    for common in np.split(_even_normals(rng, 2), DRAWS // _DRAWS_AT_ONCE, axis=1):
+        local = field.take(cells + rng.integers(len(field), size=(*common.shape, 1)), mode="wrap")
+        timing, flow = shared[:, None] * common[..., None] + own[:, None] * local
+        late, (no_bolus, low_flow) = timing < limits[:-2], flow < limits[-2:]
+        drawn = outcomes(*(each.view(np.int8) for each in (late, no_bolus, low_flow, is_left)))
+        counts.append(drawn.astype(np.float32) @ weights)
+    # The sample gives only the scatter, about what all voxels lead one to expect.
+    sampled = outcomes(chances[:-2], chances[-2], chances[-1], is_left) @ weights
+    expected = np.sum([tally.expected for tally in tallies], axis=0)
+    scattered = np.maximum(np.hstack(counts) + (expected - sampled)[:, None], 0)
+    return scattered * np.exp(_OUTLINE_ERROR * _even_normals(rng, 1))
+
+
+def _field(rng: np.random.Generator, sigma: float) -> np.ndarray:
+    """Flat and periodic: white noise that is blurred by `sigma` cells, with unit variance."""
+    field = gaussian_filter(rng.standard_normal(_FIELD_SHAPE, np.float32), sigma, mode="wrap")
+    return ((field - field.mean()) / field.std()).ravel()
+
+
+def _even_normals(rng: np.random.Generator, rows: int) -> np.ndarray:
+    """(rows, DRAWS) evenly spread normal quantiles, shuffled: bounds then vary little by seed."""
+    quantiles = ndtri((np.arange(DRAWS, dtype=np.float32) + 0.5) / DRAWS)
+    return rng.permuted(np.tile(quantiles, (rows, 1)), axis=1)

@@ -1,0 +1,119 @@
+"""Making a study's maps: one dask task per slice, for all that an earlier run does not hold."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from dask.delayed import Delayed, delayed
+
+from ..core.progress import Progress, Steps
+from ..core.settings import Settings
+from ..core.volumes import blank_volumes, put_slice, slice_of
+from ..inference.model import Model
+from ..parallel.tasks import Workers
+from ..prepare.steps import Prepared
+from .maps import RELATIVE_FLOW, STROKE_MAPS, SVD_MAPS, map_names, quantity_maps
+from .result import FittedStudy
+from .second_opinion import SvdSlice
+from .sources import SliceSource
+from .stroke_maps import Evidence, lesion_maps
+
+_FILTERING = "Filtering"
+
+Maps = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Started(Progress):
+    """Filtering begins. `maps` (z, y, x) are NaN until their slices finish."""
+
+    settings: Settings
+    prepared: Prepared
+    maps: Maps
+
+    @property
+    def relative(self) -> bool:
+        return self.prepared.relative
+
+
+@dataclass(frozen=True, kw_only=True)
+class SliceDone(Progress):
+    """The (y, x) maps of slice `z`, which the maps of `Started` now hold too."""
+
+    z: int
+    maps: Maps
+
+
+def fill_maps(
+    study: FittedStudy,
+    quantities: Sequence[str],
+    normal_flow: float | None,
+    order: Sequence[int],
+    workers: Workers,
+    known: Mapping[str, np.ndarray],
+) -> Steps[Maps]:
+    """Every map, read-only, on the slices in `order`. Those that are `known` are taken over."""
+    settings, total, done = study.settings, len(order), 0
+    names = map_names(quantities, settings, stroke=normal_flow is not None)
+    blank = yield from blank_volumes([n for n in names if n not in known], study.mask.shape)
+    maps = {name: blank[name] if name in blank else known[name] for name in names}
+    yield Started(_FILTERING, 0, total, settings=settings, prepared=study.prepared, maps=maps)
+    threads = max(1, workers.capacity() // total) if workers.is_local else 1
+    tasks = _slice_tasks(study, quantities, set(blank), order, threads)
+    with closing(workers.run(tasks)) as finished_tasks:
+        for finished in finished_tasks:
+            if finished is None:
+                stage = _FILTERING if workers.capacity() else "Waiting for a dask worker"
+                yield Progress(stage, done, total)
+                continue
+            z, planes = finished
+            planes |= {name: slice_of(known[name], z) for name in names if name in known}
+            if normal_flow is not None:
+                evidence = Evidence.of(study, z, planes, normal_flow, settings.core_fraction)
+                planes |= lesion_maps(evidence, planes, settings.tmax_threshold)
+                planes[RELATIVE_FLOW] = planes["cbf_mean"] / normal_flow
+            for name, volume in blank.items():
+                put_slice(volume, z, planes[name])
+            done += 1
+            yield SliceDone(_FILTERING, done, total, z=z, maps={n: planes[n] for n in names})
+    for volume in blank.values():
+        volume.flags.writeable = False
+    return maps
+
+
+def _slice_tasks(
+    study: FittedStudy,
+    quantities: Sequence[str],
+    wanted: set[str],
+    order: Sequence[int],
+    threads: int,
+) -> Iterator[tuple[int, Delayed]]:
+    needs_filter = bool(wanted - {*STROKE_MAPS, RELATIVE_FLOW, *SVD_MAPS})
+    model = delayed(study.model, traverse=False)  # one key, so a worker keeps what it has cached
+    for z in order:
+        task = partial(
+            _slice_maps,
+            source=SliceSource.of(study.prepared, study.scan, z) if needs_filter else None,
+            svd=SvdSlice.of(study, z) if wanted.intersection(SVD_MAPS) else None,
+            quantities=quantities,
+            threads=threads,
+        )
+        yield z, delayed(task, name="slice_maps", traverse=False)(model)
+
+
+def _slice_maps(
+    model: Model,
+    *,
+    source: SliceSource | None,
+    svd: SvdSlice | None,
+    quantities: Sequence[str],
+    threads: int,
+) -> Maps:
+    maps = svd.maps() if svd else {}
+    if source:
+        posterior = source.posterior(model, threads)
+        maps |= quantity_maps(posterior, quantities, model.settings)
+        maps |= {"misfit": posterior.misfit, "noise_std": posterior.noise_std}
+    return maps
