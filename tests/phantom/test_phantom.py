@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 from scipy.io import loadmat
 
 from napari_perfusion_enkf import InputError, make_phantom
@@ -15,6 +15,7 @@ RESIDUE_FUNCTIONS = {
     "exponential": lambda lag, mtt: np.exp(-lag / mtt),
     "linear": lambda lag, mtt: (1 - lag / (2 * mtt)).clip(0),
     "box": lambda lag, mtt: lag < mtt,
+    "gamma": lambda lag, mtt: stats.gamma(2.5, scale=mtt / 2.5).sf(lag),
 }
 
 

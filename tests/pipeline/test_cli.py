@@ -21,7 +21,7 @@ from small_studies import (
     write_study,
 )
 
-from napari_perfusion_enkf import Settings, analyse, make_phantom, read_series, save_result
+from napari_perfusion_enkf import Settings, analyse, read_series, save_result
 from napari_perfusion_enkf.cli import demo, job, main
 from napari_perfusion_enkf.cli.arguments import make_parser
 from napari_perfusion_enkf.core.settings_text import setting_help, setting_text
@@ -162,7 +162,7 @@ def test_info_describes_a_study_and_a_result(study, capsys):
 @pytest.fixture
 def small_demo(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(demo, "make_phantom", partial(make_phantom, shape=(1, 64, 64)))
+    monkeypatch.setattr(demo, "ct_sample", partial(demo.ct_sample, shape=(2, 64, 64)))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")

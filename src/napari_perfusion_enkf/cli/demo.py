@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 
 from ..io.atomic import atomic_file
-from ..phantom.simulate import make_phantom
+from ..phantom.samples import ct_sample
 from ..results.figures import Montage, png
 from ..results.folder import PICTURE_NAME, REPORT_NAME, check_destination, result_files
 from ..results.save import export_steps
@@ -19,7 +19,6 @@ from ..study.result import Result
 from .console import Console
 
 _DEFAULT_FOLDER = Path("demo-output")
-_LESION_DELAY = 8.0  # s
 _OPEN_QT = "from qtpy.QtWidgets import QApplication; QApplication([])"
 
 
@@ -32,7 +31,7 @@ def main(arguments: Namespace) -> int:
     folder = arguments.out or (None if shows_viewer else _default_folder(arguments.overwrite))
     if folder:
         check_destination(folder, arguments.overwrite)
-    phantom = make_phantom(delay=_LESION_DELAY)
+    phantom = ct_sample()
     result = console.run(analysis_steps(phantom.series))
     console.warn(result.warnings)
     if folder:

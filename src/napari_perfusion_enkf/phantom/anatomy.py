@@ -46,19 +46,20 @@ WHITES = (Label.WHITE, Label.WHITE_REDUCED, Label.WHITE_SEVERE)
 
 # Label, radius and (x, y, z) waypoints from below: the anterior and the two middle cerebral
 # arteries, and the superior sagittal sinus.
-_VESSELS = (
+VESSELS = (
     (Label.ARTERY, 2.0, ((0, 12, -18), (0, 36, 0), (0, 38, 12), (0, 26, 26), (0, 0, 36))),
     (Label.ARTERY, 2.0, ((36, 10, -20), (44, 6, -4), (45, -12, 8), (50, -30, 22))),
     (Label.ARTERY, 2.0, ((-36, 10, -20), (-44, 6, -4), (-45, -12, 8), (-50, -30, 22))),
     (Label.VEIN, 4.5, ((0, -94, -24), (0, -100, 0), (0, -97, 20), (0, -88, 40), (0, -64, 66))),
 )
-# Severity, centre and half axes: a stroke of the left middle cerebral artery with its core,
-# and a small lesion at the back on the right.
+# Severity, the point from which it grows, its centre's offset from there, and its half axes: a
+# stroke of the left middle cerebral artery with its core, and a small lesion at the right back.
 _LESIONS = (
-    (1, (-44, -8, 20), (27, 42, 32)),
-    (2, (-42, 2, 20), (15, 20, 19)),
-    (1, (26, -70, 22), (12, 14, 14)),
+    (1, (-44, -8, 20), (0, 0, 0), (27, 42, 32)),
+    (2, (-44, -8, 20), (2, 10, 0), (15, 20, 19)),
+    (1, (26, -70, 22), (0, 0, 0), (12, 14, 14)),
 )
+LARGEST_LESION = 1.5  # times the standard size; a larger stroke would cross the midline
 
 
 def grid_affine(shape: tuple[int, ...]) -> np.ndarray:
@@ -73,22 +74,36 @@ def grid_affine(shape: tuple[int, ...]) -> np.ndarray:
     return affine
 
 
-def make_labels(shape: tuple[int, int, int] = DEFAULT_SHAPE, *, lesions: bool = True) -> np.ndarray:
-    """(z, y, x) uint8 of `Label`, with the standard lesions or healthy."""
-    labels = _sample("labels", shape)
-    x, y, heights = _axes(shape)
+def grid_spacing(shape: tuple[int, ...]) -> np.ndarray:
+    """Millimetres along (z, y, x)."""
+    return np.abs(np.diag(grid_affine(shape))[2::-1])
+
+
+def lesion_ellipsoids(size: float) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    """Severity, (x, y, z) centre and half axes of each lesion, at `size` times the standard."""
+    return [
+        (severity, origin + size * np.array(offset), size * np.array(half_axes))
+        for severity, origin, offset, half_axes in _LESIONS
+        if size
+    ]
+
+
+def make_labels(shape: tuple[int, int, int] = DEFAULT_SHAPE, *, lesions: float = 1) -> np.ndarray:
+    """(z, y, x) uint8 of `Label`, with `lesions` times the standard lesions' size; 0 is healthy."""
+    x, y, heights = grid_axes(shape)
+    labels = template("labels", x, y, heights)
     y = y[:, None]
     # On a coarse grid a vessel still fills the voxel that it passes through.
-    least_radius = np.hypot(*np.diag(grid_affine(shape))[:2]) / 2
+    least_radius = np.hypot(*grid_spacing(shape)[1:]) / 2
     for plane, z in zip(labels, heights, strict=True):
-        for label, radius, waypoints in _VESSELS:
+        for label, radius, waypoints in VESSELS:
             xs, ys, zs = np.transpose(waypoints)
             if zs[0] <= z <= zs[-1]:
                 distance = np.hypot(x - np.interp(z, zs, xs), y - np.interp(z, zs, ys))
                 plane[distance <= max(radius, least_radius)] = label
         if lesions:
             painted = np.zeros_like(plane)
-            for severity, (x0, y0, z0), (a, b, c) in _LESIONS:
+            for severity, (x0, y0, z0), (a, b, c) in lesion_ellipsoids(lesions):
                 inside = ((x - x0) / a) ** 2 + ((y - y0) / b) ** 2 + ((z - z0) / c) ** 2 < 1
                 painted[inside] = severity
             plane[:] = with_lesions(plane, painted)
@@ -97,7 +112,7 @@ def make_labels(shape: tuple[int, int, int] = DEFAULT_SHAPE, *, lesions: bool = 
 
 def make_texture(shape: tuple[int, ...]) -> np.ndarray:
     """(z, y, x) int8 within +-TEXTURE_STEPS: how a voxel differs from the mean of its class."""
-    return _sample("texture", shape)
+    return template("texture", *grid_axes(shape))
 
 
 def with_lesions(labels: np.ndarray, painted: np.ndarray) -> np.ndarray:
@@ -114,16 +129,16 @@ def with_lesions(labels: np.ndarray, painted: np.ndarray) -> np.ndarray:
     return table[labels, painted.astype(np.uint8)]
 
 
-def _axes(shape: tuple[int, ...]) -> list[np.ndarray]:
+def grid_axes(shape: tuple[int, ...]) -> list[np.ndarray]:
     """The voxel centres along x, y and z."""
     affine = grid_affine(shape)
     return [affine[i, 3] + affine[i, i] * np.arange(n) for i, n in enumerate(shape[::-1])]
 
 
-def _sample(name: str, shape: tuple[int, ...]) -> np.ndarray:
-    """The nearest values of a stored volume, which is the right half of the head at 1 mm."""
+def template(name: str, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """(z, y, x) nearest values of a stored volume, which is the right half of the head at 1 mm."""
     volume = _head()[name]
-    x, y, z = (axis - start for axis, start in zip(_axes(shape), _head()["origin"], strict=True))
+    x, y, z = (axis - start for axis, start in zip((x, y, z), _head()["origin"], strict=True))
     for axis, positions in enumerate((z, y, np.abs(x))):
         volume = volume.take(np.round(positions).astype(int), axis, mode="clip")
     return volume

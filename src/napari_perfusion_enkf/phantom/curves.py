@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import gammainc
+from scipy.special import gammainc, gammaincc
 
 from .anatomy import GREYS, TEXTURE_STEPS, WHITES, Label
 
@@ -29,6 +29,7 @@ _TISSUES = {
 _DECAY = 1.0  # s; the paper's residue falls with this time constant after its plateau
 _VEIN_DELAY, _VEIN_DISPERSION = 3.0, 1.5  # s
 _LAG_STEP = 0.02  # s
+_GAMMA_SHAPE = 2.5  # of the transit times; 1 would be the exponential residue, infinity the box
 
 # Each gives the area under the residue function up to `lag`, which tends to `mtt`.
 RESIDUES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -38,6 +39,10 @@ RESIDUES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "exponential": lambda lag, mtt: -mtt * np.expm1(-lag / mtt),
     "linear": lambda lag, mtt: mtt * (1 - (1 - lag / (2 * mtt)).clip(0) ** 2),
     "box": np.minimum,
+    "gamma": lambda lag, mtt: (
+        lag * gammaincc(_GAMMA_SHAPE, _GAMMA_SHAPE * lag / mtt)
+        + mtt * gammainc(_GAMMA_SHAPE + 1, _GAMMA_SHAPE * lag / mtt)
+    ),
 }
 
 

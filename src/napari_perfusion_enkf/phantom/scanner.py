@@ -1,41 +1,29 @@
-"""What a scanner makes of the phantom: CT or MR values, head motion and noise."""
+"""What a scanner adds to the head's images: motion, a bad frame and noise."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft
 from scipy.spatial.transform import Rotation
 
-from .anatomy import GREYS, TEXTURE_STEPS, WHITES, Label, grid_affine
+from .anatomy import grid_axes, grid_spacing
+from .head import Head
 
 ECHO_TIME = 0.03  # s
 RELAXIVITY = 0.25  # 1/s of transverse relaxation for the contrast agent that gives 1 HU
-
-# Without contrast: HU, and the signal of a T2*-weighted image.
-_BASELINES = {
-    Label.AIR: (-1000, 0),
-    Label.SCALP: (30, 350),
-    Label.SKULL: (1000, 30),
-    Label.CSF: (12, 1400),
-    Label.ARTERY: (40, 900),
-    Label.VEIN: (40, 800),
-    **dict.fromkeys(GREYS, (35, 1000)),
-    **dict.fromkeys(WHITES, (29, 800)),
-}
-_TEXTURE_CONTRAST = (3, 80)
+GREY_SIGNAL = 1000
 # The fall in grey matter's MR signal for the contrast agent that gives 1 HU.
-SIGNAL_PER_HU = _BASELINES[Label.GREY][1] * ECHO_TIME * RELAXIVITY
+SIGNAL_PER_HU = GREY_SIGNAL * ECHO_TIME * RELAXIVITY
+# Standard deviation in mm of the point spread. Its transfer halves at 0.27 cycles/mm, as with
+# the soft reconstruction filters that CT perfusion uses.
+BLUR = 0.7
 
-
-def value_table(enhancement: np.ndarray, modality: str) -> np.ndarray:
-    """(t, label, texture step) HU or MR signal from the enhancement in HU."""
-    column = ("CT", "MR").index(modality)
-    texture = np.linspace(-1, 1, 2 * TEXTURE_STEPS + 1)
-    baseline = np.array([_BASELINES[label][column] for label in Label])[:, None]
-    baseline = baseline - _TEXTURE_CONTRAST[column] * texture
-    if modality == "CT":
-        return (baseline + enhancement).astype(np.float32)
-    return (baseline * np.exp(-ECHO_TIME * RELAXIVITY * enhancement)).astype(np.float32)
+_BAD_OFFSET, _BAD_STREAKS = 15.0, 25.0  # HU
+_STREAK_SOURCE = (70.0, -20.0)  # (x, y) mm: streaks fan out from the right temporal bone
+_STREAKS_PER_TURN = (23, 41, 67)
+_DARK_SLICE = 0.65  # of the signal is left
 
 
 def head_path(times: np.ndarray, size: float, seed: int, *, in_plane: bool) -> np.ndarray:
@@ -56,40 +44,74 @@ def head_path(times: np.ndarray, size: float, seed: int, *, in_plane: bool) -> n
 
 @dataclass(frozen=True, eq=False)
 class Scanner:
-    """Makes any one image on demand; the same image whenever and wherever it is asked for."""
+    """Makes any one image on demand; the same image whenever and wherever it is asked for.
 
-    labels: np.ndarray
-    texture: np.ndarray
-    values: np.ndarray
+    Attributes
+    ----------
+    path
+        See `head_path`.
+    noise
+        Standard deviation, in the images' unit.
+    magnitude
+        Whether these are MR images, whose noise is Rician.
+    back_projected
+        Whether neighbouring pixels share noise, as in CT.
+    """
+
+    head: Head
     path: np.ndarray
     noise: float
     magnitude: bool
+    back_projected: bool
+    bad_frame: int | None
     seed: int
 
     def image(self, t: int, z: int) -> np.ndarray:
         """(y, x) float32 values of slice `z` in frame `t`."""
-        clean = self._moved(t, z) if self.path[t].any() else self._still(t, z)
+        clean = self._moved(t, z) if self.path[t].any() else self.head.image(t, z)
+        if t == self.bad_frame:
+            clean = self._spoiled(clean, z)
         if not self.noise:
             return clean
         rng = np.random.default_rng([self.seed, 0, t, z])
-        noisy = clean + self.noise * rng.standard_normal(clean.shape, np.float32)
+        noise = rng.standard_normal(clean.shape, np.float32)
+        if self.back_projected:
+            noise = fft.irfft2(fft.rfft2(noise) * self._noise_filter, clean.shape)
+        noisy = clean + self.noise * noise
         if self.magnitude:
             return np.hypot(noisy, self.noise * rng.standard_normal(clean.shape, np.float32))
         return noisy
 
-    def _still(self, t: int, z: int | slice) -> np.ndarray:
-        return self.values[t][self.labels[z], self.texture[z] + TEXTURE_STEPS]
-
     def _moved(self, t: int, z: int) -> np.ndarray:
-        shape = np.array(self.labels.shape)
-        spacing = np.abs(np.diag(grid_affine(self.labels.shape))[2::-1])
-        centre = (shape - 1) / 2
+        spacing = grid_spacing(self.head.shape)
+        centre = (np.array(self.head.shape) - 1) / 2
         back = Rotation.from_rotvec(self.path[t, 3:], degrees=True).inv().as_matrix()
         matrix = back * spacing / spacing[:, None]
         offset = centre + matrix @ ((z, 0, 0) - centre - self.path[t, :3] / spacing)
-        corners = offset[0] + np.add.outer(*(matrix[0, 1:, None] * shape[1:, None] * (0, 1)))
-        first, last = np.clip([corners.min(), corners.max() + 1], 0, shape[0] - 1).astype(int)
-        source = self._still(t, slice(first, last + 1))
-        return ndimage.affine_transform(
-            source, matrix, offset - (first, 0, 0), (1, *shape[1:]), order=1, mode="nearest"
-        )[0]
+        return self.head.moved_image(t, matrix, offset)
+
+    def _spoiled(self, image: np.ndarray, z: int) -> np.ndarray:
+        if self.magnitude:  # slices are excited in two interleaved sets, and one of them suffers
+            return image if z % 2 else _DARK_SLICE * image
+        x, y, _ = grid_axes(self.head.shape)
+        angle = np.arctan2(y[:, None] - _STREAK_SOURCE[1], x - _STREAK_SOURCE[0])
+        streaks = np.mean([np.sin(count * (angle + z)) for count in _STREAKS_PER_TURN], axis=0)
+        return (image + _BAD_OFFSET + _BAD_STREAKS * streaks).astype(np.float32)
+
+    @cached_property
+    def _noise_filter(self) -> np.ndarray:
+        """Takes white noise's half spectrum to that of filtered back-projection, of variance 1.
+
+        The power rises with frequency (the ramp filter) until the blur and the pixel's width cut
+        it off. What lies beyond the grid's highest frequency folds back.
+        """
+        _, rows, columns = self.head.shape
+        _, height, width = grid_spacing(self.head.shape)
+        folds = int(np.ceil(max(height, width) / (3 * BLUR)))  # further out, no power is left
+        power = np.zeros((rows, columns))
+        for i, j in product(range(-folds, folds + 1), repeat=2):
+            down, across = fft.fftfreq(rows)[:, None] + i, fft.fftfreq(columns) + j
+            frequency = np.hypot(down / height, across / width)
+            transfer = np.exp(-2 * (np.pi * BLUR * frequency) ** 2)
+            power += frequency * (transfer * np.sinc(down) * np.sinc(across)) ** 2
+        return np.sqrt(power / power.mean())[:, : columns // 2 + 1].astype(np.float32)

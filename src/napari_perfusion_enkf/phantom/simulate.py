@@ -1,7 +1,6 @@
-"""A simulated perfusion study of a head with a stroke, and the truth behind it."""
+"""A simulated perfusion study of a head with a stroke."""
 
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from numbers import Integral, Real
 from typing import Literal
 from uuid import uuid4
@@ -13,121 +12,146 @@ from ..core.curve import Curve
 from ..core.errors import InputError
 from ..core.series import Series
 from . import anatomy, curves, scanner
+from .bolus import LONGEST_SCAN, Bolus
+from .head import Head
+from .labelled import LabelledHead
+from .realistic import RealisticHead
+from .truth import Phantom
 
-
-@dataclass(frozen=True, eq=False)
-class Phantom:
-    """A simulated study.
-
-    Attributes
-    ----------
-    series
-        The scan, with the true arterial input as its `aif`.
-    labels
-        (z, y, x) tissue classes, see `anatomy.Label`.
-    delay
-        Seconds by which the bolus reaches the lesions late.
-    motion
-        (t, 6) place of the head: mm along (z, y, x), then degrees about them.
-    """
-
-    series: Series
-    labels: np.ndarray = field(repr=False)
-    delay: float
-    motion: np.ndarray = field(repr=False)
-
-    @cached_property
-    def tissue(self) -> np.ndarray:
-        """(z, y, x) bool: grey and white matter, the lesions included."""
-        return np.isin(np.arange(len(anatomy.Label)), anatomy.GREYS + anatomy.WHITES)[self.labels]
-
-    @cached_property
-    def truth(self) -> dict[str, np.ndarray]:
-        """The (z, y, x) float32 maps "cbf", "cbv", "mtt" and "tmax"; 0 outside `tissue`."""
-        steps = anatomy.make_texture(self.labels.shape) + anatomy.TEXTURE_STEPS
-        tables = curves.truth_tables(self.delay)
-        return {name: table.astype("f4")[self.labels, steps] for name, table in tables.items()}
+# Noise in HU, delay in seconds and the residue: the paper's, and those of realistic scans.
+_PAPER_DEFAULTS = (1.25, 0.0, "paper")
+_REALISTIC_DEFAULTS = {"CT": (10.0, 4.0, "gamma"), "MR": (3.0, 4.0, "gamma")}
+_SHORTEST_SCAN = 20.0  # s; by then the bolus has arrived
 
 
 def make_phantom(
     *,
-    noise: float = 1.25,
+    realistic: bool = False,
+    noise: float | None = None,
     interval: float = 1.0,
-    delay: float = 0.0,
-    residue: str = "paper",
+    duration: float = curves.DURATION,
+    lesion: float = 1.0,
+    delay: float | None = None,
+    residue: str | None = None,
     shape: tuple[int, int, int] = anatomy.DEFAULT_SHAPE,
     labels: np.ndarray | None = None,
     motion: float = 0.0,
+    bad_frame: int | None = None,
     artery_fraction: float = 1.0,
     modality: Literal["CT", "MR"] = "CT",
     seed: int = 0,
 ) -> Phantom:
-    """Simulate 49 s of a bolus passing through a head. Images are made when they are read.
+    """Simulate a bolus passing through a head. Images are made when they are read.
 
     Parameters
     ----------
+    realistic
+        False gives the paper's clean phantom, with its AIF. True gives images alone, as a scanner
+        makes them: with partial volume, small vessels, shading, dispersion and a scanner's noise.
     noise
-        Standard deviation in HU. MR gets the noise that hides as much contrast in grey matter.
+        Standard deviation in HU. In MR, grey matter's signal-to-noise ratio is 133 / `noise`.
+        None takes 1.25, or if realistic 10 for CT and 3 for MR.
     interval
         Seconds between frames.
+    duration
+        Seconds from the first frame to the last: from 20 to 49, or if realistic to 120.
+    lesion
+        The lesions' diameter over the standard one, up to 1.5. With 0 the head is healthy.
     delay
-        Seconds by which the bolus reaches the lesions late.
+        Seconds by which the bolus reaches the lesions late. None takes 0, or if realistic 4.
     residue
-        Shape of the residue function: "paper", "exponential", "linear" or "box".
+        Shape of the residue function: "paper", "exponential", "linear", "box" or "gamma".
+        None takes "paper", or if realistic "gamma".
     shape
         (z, y, x) voxels, up to (320, 512, 512). The field of view stays 224 mm.
     labels
         (z, y, x) tissue classes in place of the standard ones; their shape replaces `shape`.
+        They go with neither `realistic` nor `lesion`.
     motion
         The head's longest shift in mm, and its largest turn in degrees.
+    bad_frame
+        Index of a frame to spoil: with an offset and streaks in CT, with dark slices in MR.
     artery_fraction
-        Share of an artery voxel that is blood; below 1 it imitates partial volume.
+        Scales the arteries' enhancement; below 1 it imitates partial volume.
     modality
         "CT" gives HU, "MR" the signal of dynamic susceptibility contrast.
     seed
-        Fixes the noise and the motion.
+        Fixes the noise and the motion, and if realistic the patient's bolus, vessels and variation.
+
+    Returns
+    -------
+    Phantom
+        The scan as `series`, with its true maps, masks and AIF.
+
+    Examples
+    --------
+    >>> phantom = make_phantom(realistic=True, shape=(2, 64, 64), interval=2)
+    >>> phantom.series.data.shape
+    (25, 2, 64, 64)
+    >>> flow = phantom.truth["cbf"]
+    >>> bool(flow[phantom.core].mean() < 0.3 * flow[phantom.healthy].mean())
+    True
     """
+    if modality not in ("CT", "MR"):
+        raise InputError(f"modality must be 'CT' or 'MR', not {modality!r}.")
+    defaults = _REALISTIC_DEFAULTS[modality] if realistic else _PAPER_DEFAULTS
+    noise = defaults[0] if noise is None else noise
+    delay = defaults[1] if delay is None else delay
+    residue = defaults[2] if residue is None else residue
+    longest = LONGEST_SCAN if realistic else curves.DURATION
     _check_range("noise", noise, 0, 1000)
     _check_range("interval", interval, 0.05, 10)
+    _check_range("duration", duration, _SHORTEST_SCAN, longest)
+    _check_range("lesion", lesion, 0, anatomy.LARGEST_LESION)
     _check_range("delay", delay, 0, 30)
     _check_range("motion", motion, 0, 20)
     _check_range("artery_fraction", artery_fraction, 0, 1)
     if residue not in curves.RESIDUES:
         raise InputError(f"residue must be one of {tuple(curves.RESIDUES)}, not {residue!r}.")
-    if modality not in ("CT", "MR"):
-        raise InputError(f"modality must be 'CT' or 'MR', not {modality!r}.")
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.")
-    labels = anatomy.make_labels(shape) if labels is None else _checked_labels(labels)
+    if labels is not None and (realistic or lesion != 1):
+        raise InputError("labels set the whole head, so they go with neither realistic nor lesion.")
+    times = interval * np.arange(int(duration / interval + 1e-9) + 1)
+    if bad_frame is not None and bad_frame not in range(len(times)):
+        raise InputError(f"bad_frame must be from 0 to {len(times) - 1}, not {bad_frame!r}.")
 
+    head: Head
+    if realistic:
+        bolus = Bolus.of_patient(modality, seed)
+        head = RealisticHead(
+            tuple(shape), times, modality, bolus, lesion, delay, residue, artery_fraction, seed
+        )
+    else:
+        labels = anatomy.make_labels(shape, lesions=lesion) if labels is None else _checked(labels)
+        head = LabelledHead(labels, times, modality, delay, residue, artery_fraction)
+    affine = anatomy.grid_affine(head.shape)
     is_mr = modality == "MR"
-    times = interval * np.arange(int(curves.DURATION / interval + 1e-9) + 1)
-    enhancement = curves.enhancement_table(times, delay, residue, artery_fraction)
     machine = scanner.Scanner(
-        labels=labels,
-        texture=anatomy.make_texture(labels.shape),
-        values=scanner.value_table(enhancement, modality),
-        path=scanner.head_path(times, motion, seed, in_plane=len(labels) == 1),
+        head=head,
+        path=scanner.head_path(times, motion, seed, in_plane=head.shape[0] == 1),
         noise=float(noise) * (scanner.SIGNAL_PER_HU if is_mr else 1),
         magnitude=is_mr,
+        back_projected=realistic and not is_mr,
+        bad_frame=bad_frame,
         seed=seed,
     )
     series = Series(
         data=_lazy_images(machine),
         times=times,
-        affine=anatomy.grid_affine(labels.shape),
+        affine=affine,
         modality=modality,
         echo_time=scanner.ECHO_TIME if is_mr else None,
-        aif=Curve(times, curves.arterial_curve(times) * (scanner.RELAXIVITY if is_mr else 1)),
+        aif=None if realistic else Curve(times, head.aif(times)),
     )
-    return Phantom(series, labels, delay, machine.path)
+    return Phantom(series, delay, machine.path, head)
 
 
 def _lazy_images(machine: scanner.Scanner) -> da.Array:
-    slices, rows, columns = machine.labels.shape
+    slices, rows, columns = machine.head.shape
     return da.map_blocks(
         partial(_image_block, machine),
-        chunks=((1,) * len(machine.values), (1,) * slices, (rows,), (columns,)),
+        chunks=((1,) * len(machine.path), (1,) * slices, (rows,), (columns,)),
         meta=np.empty((0, 0, 0, 0), np.float32),
         name=f"phantom-{uuid4().hex}",
     )
@@ -142,7 +166,7 @@ def _check_range(name: str, value: object, low: float, high: float) -> None:
         raise InputError(f"{name} must be a number from {low} to {high}, not {value!r}.")
 
 
-def _checked_labels(labels: np.ndarray) -> np.ndarray:
+def _checked(labels: np.ndarray) -> np.ndarray:
     labels = np.asarray(labels)
     if not np.isin(labels, list(anatomy.Label)).all():
         raise InputError(f"Phantom labels are whole numbers from 0 to {max(anatomy.Label):d}.")
