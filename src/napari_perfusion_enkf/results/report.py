@@ -1,22 +1,42 @@
-"""One self-contained HTML page about a result."""
+"""One self-contained HTML page about a result, whose first printed page stands alone."""
 
 import base64
+import math
 import os
-from dataclasses import asdict
-from importlib.metadata import version
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
+from nibabel.affines import voxel_sizes
 
-from ..analysis.stroke import StrokeSummary, stroke_summary
+from ..analysis.stroke import stroke_summary
+from ..analysis.stroke_volumes import DEFINITION, StrokeSummary
+from ..core.errors import InputError
+from ..core.settings import MODEL_SETTINGS, Settings
 from ..core.settings_text import setting_text
+from ..core.volumes import slices_of
 from ..io.atomic import write_text
-from ..study.maps import STROKE_MAPS
+from ..study.maps import RELATIVE_FLOW, STROKE_COLOURS, STROKE_MAPS
 from ..study.result import Result
-from .figures import Montage, curves_figure, png
+from .figures import WIDTH, Montage, curves_figure, png
+from .folder import SavedResult
+from .reported import Reported
 
+MAX_LABEL = 200  # characters, so that the first page stays one page
+
+_MOSAIC_SLICES = 18
+_ROW_SLICES = 6
+_DPI = 120
+_OTHER_MEANS = ("tmax_svd_mean", "tmax_svd_std", "cbv_mean", "mtt_mean", "tmax_mean", "delay_mean")
+_OURS = {
+    "svd_cbf": "cbf_mean",
+    "svd_cbv": "cbv_mean",
+    "svd_mtt": "mtt_mean",
+    "svd_tmax": "tmax_svd_mean",
+}
 _AIF_SOURCES = {
     "given": "given as a curve",
     "voxels": "from voxels that were picked",
@@ -25,67 +45,148 @@ _AIF_SOURCES = {
 }
 
 
+@dataclass(frozen=True)
+class _Image:
+    """A figure as a data `address`; `width` is its share of the page's, in per cent."""
+
+    title: str
+    address: str
+    width: int
+
+    @classmethod
+    def of(cls, title: str, figure: Figure) -> "_Image":
+        address = f"data:image/png;base64,{base64.b64encode(png(figure, _DPI)).decode()}"
+        return cls(title, address, round(100 * figure.get_figwidth() / WIDTH))
+
+
 def write_report(
-    result: Result, path: str | os.PathLike[str], *, stroke: StrokeSummary | None = None
+    result: Result | SavedResult,
+    path: str | os.PathLike[str],
+    *,
+    stroke: StrokeSummary | None = None,
+    label: str | None = None,
 ) -> Path:
-    """Write the maps, volumes, AIF, warnings and settings to `path`, replacing any file there.
+    """Write a self-contained HTML report, replacing any file at `path`.
 
-    `stroke` is a summary to show in place of the result's own, such as one with other thresholds.
+    Its first printed page holds the volumes, the side, the warnings, the lesion and the AIF.
+
+    Parameters
+    ----------
+    result
+        From `analyse`, or from `load_result`, which keeps its saved thresholds and volumes.
+    path
+        The file to write.
+    stroke
+        A summary to show in place of the result's own, such as one with other thresholds.
+    label
+        Up to 200 characters that head the report, such as a study's code. Nothing else in the
+        report names a study.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from napari_perfusion_enkf import analyse, make_phantom, write_report
+    >>> result = analyse(make_phantom(shape=(1, 48, 48)).series, quantities=["tmax_svd"])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_report(result, f"{folder}/report.html", label="Phantom 1").name
+    'report.html'
     """
-    if stroke is None and result.normal_flow is not None:
+    check_label(label)
+    has_volumes = result.normal_flow if isinstance(result, Result) else result.record.get("stroke")
+    if stroke is None and has_volumes:
         stroke = stroke_summary(result)
-    maps = result.maps | (stroke.maps if stroke else {})
-    montage = Montage(result)
-
-    def pictures(names: list[str]) -> list[tuple[str, str]]:
-        return [
-            (result.describe(name).title, _address(montage.figure({name: maps[name]})))
-            for name in names
-        ]
-
-    flow = [name for name in maps if result.describe(name).quantity == "cbf"]
-    others = [f"{quantity}_mean" for quantity in result.quantities if quantity != "cbf"]
+    study = Reported.of(result)
+    lesion = stroke.maps if stroke and set(stroke.maps) == set(STROKE_MAPS) else {}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
     page = environment.get_template("report.html").render(
-        version=version("napari-perfusion-enkf"),
-        warnings=result.warnings,
-        relative=result.relative,
+        label=label,
+        record=study.record,
+        warnings=study.warnings,
         stroke=stroke,
-        stroke_pictures=pictures(list(STROKE_MAPS)) if stroke else [],
-        flow_pictures=pictures(flow),
-        other_pictures=pictures(others),
-        misfit_pictures=pictures(["misfit"]),
-        curves=_address(curves_figure(result)),
-        study=_study_rows(result),
-        settings=[(name, setting_text(value)) for name, value in asdict(result.settings).items()],
+        is_earlier=stroke is not None and stroke.definition != DEFINITION,
+        has_tmax="tmax_svd" in study.record["quantities"],
+        colours=STROKE_COLOURS if lesion else None,
+        curves=_Image.of("The arterial input and the motion", curves_figure(study.record)),
+        study=_study_rows(study),
+        settings=_setting_rows(study.settings, stroke),
+        **_map_images(study, lesion),
     )
     path = Path(path).expanduser()
     write_text(path, page)
     return path
 
 
-def _address(figure: Figure) -> str:
-    return f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}"
+def check_label(label: str | None) -> None:
+    if label is not None and (not isinstance(label, str) or len(label) > MAX_LABEL):
+        raise InputError(f"The report's label must be text of at most {MAX_LABEL} characters.")
 
 
-def _study_rows(result: Result) -> list[tuple[str, str]]:
-    series, prepared = result.series, result.prepared
-    frames, *shape = series.data.shape
-    mask_ml = np.count_nonzero(result.mask) * result.voxel_ml
-    baseline = prepared.baseline_frames
+def _map_images(study: Reported, lesion: Mapping[str, np.ndarray]) -> dict[str, object]:
+    """The first page's mosaic, and a row of slices for each further map."""
+    interest = None
+    if lesion:  # voxels that are more likely hypoperfused than not
+        interest = np.array([(plane > 0.5).sum() for plane in slices_of(lesion["p_hypoperfusion"])])
+    count = min(len(study.filled_slices), _MOSAIC_SLICES)
+    large = Montage(study, count, math.ceil(math.sqrt(2 * count)), interest)
+    small = Montage(study, _ROW_SLICES, _ROW_SLICES, interest)
+
+    def row(name: str) -> _Image:
+        ours = _OURS.get(name)
+        limits = small.display_range(ours) if ours and ours in study.maps else None
+        return _Image.of(study.describe(name).title, small.figure({name: study.maps[name]}, limits))
+
+    def rows(*names: str) -> list[_Image]:
+        return [row(name) for name in names if name in study.maps]
+
+    mosaic = None
+    if lesion:
+        mosaic = _Image.of("Core and hypoperfusion", large.lesion_figure(lesion))
+    elif "cbf_mean" in study.maps:  # a saved result may have lost it
+        mosaic = _Image.of("Blood flow", large.figure({"cbf_mean": study.maps["cbf_mean"]}))
+    ranges = (name for name in study.maps if name.startswith("p_cbf_"))
+    return {
+        "mosaic": mosaic,
+        "flow_images": rows("cbf_mean", "cbf_std", RELATIVE_FLOW, *ranges),
+        "other_images": rows(*_OTHER_MEANS),
+        "svd_images": rows(*_OURS),
+        "misfit_images": rows("misfit"),
+    }
+
+
+def _setting_rows(settings: Settings, stroke: StrokeSummary | None) -> list[tuple[str, str]]:
+    """Those that bear on what is shown."""
+    values = asdict(settings)
+    if stroke is not None:
+        values |= {"core_fraction": stroke.core_fraction, "tmax_threshold": stroke.tmax_threshold}
+        target = asdict(stroke.target) if stroke.target else {}
+        values |= {f"target_{name}": limit for name, limit in target.items()}
+    idle = {n for model, names in MODEL_SETTINGS.items() if model != settings.model for n in names}
+    idle.add("threads")
+    return [(name, setting_text(value)) for name, value in values.items() if name not in idle]
+
+
+def _study_rows(study: Reported) -> list[tuple[str, str]]:
+    record, scan = study.record, study.record["input"]
+    frames, *shape = scan["shape"]
+    baseline = record["baseline_frames"]
     return [
-        ("Modality", str(series.modality)),
+        ("Modality", str(scan["modality"])),
         ("Voxels (x, y, z)", " \u00d7 ".join(map(str, shape[::-1]))),
-        ("Voxel size, mm", " \u00d7 ".join(f"{size:.3g}" for size in series.spacing[::-1])),
-        ("Frames", f"{frames} in {series.times[-1] - series.times[0]:.4g} s"),
-        ("Slices analysed", f"{len(result.slices)} of {shape[0]}"),
-        ("Mask", f"{mask_ml:.1f} ml, {result.mask_source}"),
+        ("Voxel size, mm", " \u00d7 ".join(f"{size:.3g}" for size in voxel_sizes(study.affine))),
+        ("Frames", f"{frames} in {scan['times'][-1] - scan['times'][0]:.4g} s"),
+        ("Slices analysed", f"{len(record['slices'])} of {shape[0]}"),
+        ("Mask", f"{record['mask']['ml']:.1f} ml, {record['mask']['source']}"),
         ("Baseline", f"mean of {baseline} frames" if baseline else "not estimated"),
-        ("Arterial input", _AIF_SOURCES[result.aif_source]),
-        ("Venous scaling", f"{prepared.venous_scale:.3g}"),
-        ("Motion", "not corrected" if prepared.motion is None else "corrected"),
+        ("Arterial input", _AIF_SOURCES[record["aif"]["source"]]),
+        ("Venous scaling", f"{record['aif']['venous_scale']:.3g}"),
+        ("Motion", "not corrected" if record["motion"] is None else "corrected"),
     ]

@@ -24,6 +24,7 @@ _NORMAL_FLOW_ERROR = 0.05
 _CELL = 2.0  # mm; patches are judged on cells of about this size
 _NARROWEST = 6.0  # mm; a patch that holds no square this wide is a speck
 _RIM = 4.0  # mm; how far a patch's ragged edge may reach beyond such squares
+_IMPOSSIBLE = 1e-4  # a smaller probability is 0, which keeps maps quick to save
 _SMALLEST = 1e-6  # stands in for a mean or a std of zero
 
 
@@ -53,7 +54,8 @@ class Patches:
         throughout = ndimage.minimum_filter(mean, self._square) * self._is_solid
         # Twice, so that a patch that is more likely than not is kept whole.
         most = 2 * ndimage.maximum_filter(throughout, self._reach).astype(np.float32)
-        return np.minimum(probability, most.ravel()[self._cells])
+        kept = np.minimum(probability, most.ravel()[self._cells])
+        return np.where(kept > _IMPOSSIBLE, kept, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,11 +138,11 @@ def lesion_maps(
 ) -> dict[str, np.ndarray]:
     """Both probabilities as (y, x) maps: 0 in fluid and vessels, and NaN where `planes` are."""
     late = evidence.late(tmax_threshold)
-    maps = dict.fromkeys(("p_core", "p_hypoperfusion"), 0 * planes["cbf_std"])
-    maps["p_hypoperfusion"][evidence.tissue] = deficit(late, evidence.no_bolus)
-    maps["p_core"][evidence.tissue] = core(late, evidence.no_bolus, evidence.low_flow)
-    np.minimum(maps["p_core"], maps["p_hypoperfusion"], out=maps["p_core"])  # against rounding
-    return maps
+    p_core, p_deficit = 0 * planes["cbf_std"], 0 * planes["cbf_std"]
+    p_deficit[evidence.tissue] = deficit(late, evidence.no_bolus)
+    p_core[evidence.tissue] = core(late, evidence.no_bolus, evidence.low_flow)
+    # Rounding must not put the core outside the deficit.
+    return {"p_core": np.minimum(p_core, p_deficit), "p_hypoperfusion": p_deficit}
 
 
 def source_planes(maps: Mapping[str, np.ndarray], z: int) -> dict[str, np.ndarray]:
