@@ -14,7 +14,8 @@ from ..parallel.threads import serial_blas
 from .compiled import single
 from .marginals import Marginal
 from .noise import NoiseModel, RawNoise
-from .scan import usable_curves
+from .pools import Pools
+from .scan import Part, UsablePart
 
 MISFIT = "misfit"  # the mean squared innovation, each in units of its expected variance
 
@@ -23,20 +24,22 @@ MISFIT = "misfit"  # the mean squared innovation, each in units of its expected 
 class Voxels:
     """Curves (t, n) that share `times` (t,), with their noise `variance` (n,).
 
-    `group` (n,) chooses the adaptive model's prior.
+    `pools` are the adaptive model's evidence for them.
     """
 
     curves: np.ndarray
     times: np.ndarray
     variance: np.ndarray
-    group: np.ndarray
+    pools: Pools | None = None
 
     def __len__(self) -> int:
         return self.curves.shape[1]
 
     def take(self, index: np.ndarray | list[int]) -> "Voxels":
         curves = self.curves.take(index, axis=1)
-        return Voxels(curves, self.times, self.variance[index], self.group[index])
+        return Voxels(
+            curves, self.times, self.variance[index], self.pools and self.pools.take(index)
+        )
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,16 @@ class Members:
 
 @dataclass(frozen=True, eq=False)
 class Model(ABC):
-    """All that was learned from a scan: small, picklable, and enough to filter any of its parts."""
+    """All that was learned from a scan: small, picklable, and enough to filter any of its parts.
+
+    `sample` is an even sample of the scan's tissue.
+    """
 
     settings: Settings
     aif: Curve
     baseline_frames: int
     noise: NoiseModel
+    sample: tuple[Voxels, ...]
 
     quantities: ClassVar[tuple[str, ...]]
 
@@ -87,26 +94,30 @@ class Model(ABC):
     def members(self, voxel: Voxels, count: int) -> Members:
         """At most `count` draws for a single voxel."""
 
-    def groups(self, curves: np.ndarray, times: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        """(n,) which prior each curve has."""
-        return np.zeros(curves.shape[1], np.int32)
+    def pools(self, part: UsablePart, variance: np.ndarray) -> Pools | None:
+        """The evidence for a part's voxels, whose noise has `variance` (n,), beyond their curves."""
+        return None
 
-    def mean_voxel(self, curve: np.ndarray, times: np.ndarray, least_variance: float) -> Voxels:
-        """A region's mean `curve` (t,), as noisy as it looks, for noise may be correlated."""
-        curves = single(curve[:, None])
-        seen = np.exp(RawNoise.of(curves, times, self.aif, np.ones(1, bool)).own)
-        variance = np.fmax(seen, max(least_variance, self.noise.least))
-        return Voxels(curves, times, single(variance), np.zeros(1, np.int32))
-
-    def block(
-        self, curves: np.ndarray, times: np.ndarray, mask: np.ndarray, threads: int
-    ) -> "Block":
-        """The posterior of one part of a scan: `curves` (t, ...) within `mask` (...)."""
-        curves, mask = usable_curves(curves, mask)
+    def sampled_means(self, *names: str) -> dict[str, np.ndarray]:
+        """(n,) posterior means of the named quantities in `sample`; empty if there is no tissue."""
         with serial_blas():
-            variance = self.noise.shrink(RawNoise.of(curves, times, self.aif, mask))
-            group = self.groups(curves, times, mask)
-        return Block(self, Voxels(curves, times, variance, group), mask, threads)
+            found = [self.answers(voxels, names, 1) for voxels in self.sample if len(voxels)]
+        return {name: np.hstack([[], *(each[name].mean for each in found)]) for name in names}
+
+    def mean_voxel(
+        self, curve: np.ndarray, times: np.ndarray, weights: np.ndarray | None, least: float
+    ) -> Voxels:
+        """A region's mean `curve` (t,), as noisy as it looks but with a variance of at `least`."""
+        part = UsablePart.of(Part(curve[:, None], np.ones(1, bool)), 0, times, weights, self.aif)
+        variance = np.fmax(np.exp(RawNoise.of(part, self.aif).own), max(least, self.noise.least))
+        return Voxels(part.curves, times, single(variance))
+
+    def block(self, part: UsablePart, threads: int) -> "Block":
+        """The posterior of one part of the scan."""
+        with serial_blas():
+            variance = self.noise.variance(part, self.aif)
+            voxels = Voxels(part.curves, part.times, variance, self.pools(part, variance))
+        return Block(self, voxels, part.mask, threads)
 
 
 class Block:

@@ -8,27 +8,31 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.special import digamma, polygamma
 
-from ..core.curve import Curve
+from ..core.curve import AifError, Curve
+from ..core.settings import Settings
 from .compiled import energy, project, single
 from .forward import arterial_values
+from .scan import UsablePart
 
 _WINDOW = 7  # voxels across; noise changes slowly over an image
 _LEAST_NOISE = 1e-4  # of the AIF's peak: even noise-free curves are only so exact
 
 
 @lru_cache(maxsize=64)
-def _signal_basis(aif: Curve, times: tuple[float, ...]) -> np.ndarray:
-    """(rank, t) orthonormal rows that span an offset and smooth responses to the AIF."""
+def _signal_basis(aif: Curve, times: tuple[float, ...], weights: tuple[float, ...]) -> np.ndarray:
+    """(rank, t) orthonormal rows that span an offset and smooth responses to the AIF, weighted."""
     frames = np.array(times)
     lags = np.arange(-4, frames[-1] - frames[0] + 1, 0.25)
     age = lags - np.arange(-3, 16)[:, None, None]
     transit = np.array([2.0, 4, 8, 16, 40])[:, None]
     kernels = ((age >= 0) * np.exp(-np.abs(age) / transit) / transit).reshape(-1, len(lags))
     responses = kernels @ arterial_values(aif, frames - lags[:, None])
-    responses -= responses.mean(1, keepdims=True)
+    offset = np.array(weights) / np.linalg.norm(weights)
+    responses = responses * weights
+    responses -= np.outer(responses @ offset, offset)
     _, strength, rows = np.linalg.svd(responses, full_matrices=False)
-    rank = min(int(np.sum(strength > 1e-3 * strength[0])), 2 * len(frames) // 3 - 1)
-    return single(np.vstack([np.full(len(frames), len(frames) ** -0.5), rows[: max(rank, 0)]]))
+    rank = min(int(np.sum(strength > 1e-3 * strength[0])), 2 * np.count_nonzero(weights) // 3 - 1)
+    return single(np.vstack([offset, rows[: max(rank, 0)]]))
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,13 @@ class RawNoise:
     around: np.ndarray | None
 
     @classmethod
-    def of(cls, curves: np.ndarray, times: np.ndarray, aif: Curve, mask: np.ndarray) -> "RawNoise":
-        """From the curves (t, n) that fill `mask`, which is (y, x) on an image."""
-        basis = _signal_basis(aif, tuple(times))
-        freedom = max(1, len(times) - len(basis))
+    def of(cls, part: UsablePart, aif: Curve) -> "RawNoise":
+        """The noise of a frame whose weight is 1."""
+        curves, mask, weights = part.curves, part.mask, np.ones(len(part.times))
+        if part.weights is not None:
+            curves, weights = curves * single(part.weights[:, None]), part.weights
+        basis = _signal_basis(aif, tuple(part.times), tuple(weights))
+        freedom = max(1, np.count_nonzero(weights) - len(basis))
         total = energy(curves)
         coefficients = project(basis, curves)
         varies = total - energy(coefficients[:1]) > 1e-6 * total
@@ -91,7 +98,9 @@ class NoiseModel:
     given: bool = False
 
     @classmethod
-    def learn(cls, samples: Sequence[RawNoise], aif: Curve) -> "NoiseModel":
+    def learn(cls, samples: Sequence[RawNoise], aif: Curve, settings: Settings) -> "NoiseModel":
+        if settings.noise_variance is not None:
+            return cls(settings.noise_variance, settings.noise_variance, given=True)
         least = float(_LEAST_NOISE * (np.abs(aif.values).max() or 1)) ** 2
         own = np.concatenate([raw.own for raw in samples])
         if np.isnan(own).all():
@@ -103,6 +112,12 @@ class NoiseModel:
         error = float(np.mean([raw.error for raw in samples]))
         return cls(max(float(np.exp(middle)), least), least, 1 - error / max(scatter, error))
 
+    def variance(self, part: UsablePart, aif: Curve) -> np.ndarray:
+        """(n,) float32, for the curves of a part."""
+        if self.given:
+            return np.full(len(part.is_tissue), self.typical, np.float32)
+        return self.shrink(RawNoise.of(part, aif))
+
     def shrink(self, raw: RawNoise) -> np.ndarray:
         """(n,) float32 variances."""
         if self.given:
@@ -112,10 +127,9 @@ class NoiseModel:
         return single(np.maximum(np.where(np.isnan(variance), self.typical, variance), self.least))
 
 
-def relative_aif_noise(aif: Curve) -> float:
-    """The noise of one sample of the AIF over the length of the whole curve."""
+def measured_aif_error(aif: Curve) -> AifError:
+    """The noise that a supplied AIF shows."""
     if len(aif.values) < 12:
-        return 0.0
+        return AifError()
     # Sixth differences cancel a smooth curve, and their median ignores the bolus's sharp rise.
-    noise = np.median(np.abs(np.diff(aif.values, 6))) / (0.6745 * 924**0.5)
-    return float(noise / max(np.linalg.norm(aif.values), 1e-30))
+    return AifError(float(np.median(np.abs(np.diff(aif.values, 6))) / (0.6745 * 924**0.5)))

@@ -1,10 +1,7 @@
 """What is known about every voxel after the filter has run."""
 
 import math
-import threading
-from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +10,7 @@ import numpy as np
 from ..core.curve import Curve
 from ..core.errors import InputError
 from ..core.progress import finish
+from ..parallel.memo import Memo
 from ..parallel.threads import map_threads, thread_count
 from .learn import learn
 from .model import Block, Model
@@ -30,30 +28,26 @@ class Posterior(Quantities):
     """
 
     def __init__(
-        self, scan: Scan, model: Model, threads: int, parts_kept: float = math.inf
+        self,
+        scan: Scan,
+        model: Model,
+        threads: int,
+        parts_kept: int | None = None,
+        origin: int = 0,
     ) -> None:
+        """`origin` is the place of `scan`'s first part in the scan that the model has learned."""
         super().__init__(model)
         self._scan = scan
         self._threads = threads
-        self._parts_kept = parts_kept
-        self._blocks: OrderedDict[int, Block] = OrderedDict()
-        self._lock = threading.Lock()
+        self._parts_kept = parts_kept or len(scan.times)
+        self._origin = origin
+        self._blocks = Memo(self._parts_kept)
 
     @classmethod
     def of_scan(cls, scan: Scan, model: Model) -> "Posterior":
         """The posterior of a (z, y, x) study, of which only a few slices are held at a time."""
         kept = max(3, _VOXELS_KEPT // math.prod(scan.shape[1:]))
         return cls(scan, model, thread_count(model.settings.threads), kept)
-
-    @classmethod
-    def of_slice(
-        cls, model: Model, curves: np.ndarray, times: np.ndarray, mask: np.ndarray, threads: int = 1
-    ) -> "Posterior":
-        """The posterior of one slice, `curves` (t, y, x) measured at `times` (t,)."""
-        scan = Scan(
-            lambda _: (curves, mask), mask.shape, times[None], model.aif, model.baseline_frames
-        )
-        return cls(scan, model, threads)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -122,12 +116,8 @@ class Posterior(Quantities):
         if len(self.shape) != 3:
             raise InputError(f"Only a (z, y, x) posterior has slices; this one is {self.shape}.")
         z = range(self.shape[0])[z]
-        read = self._scan.read
-        scan = replace(
-            self._scan, read=lambda _: read(z), shape=self.shape[1:], times=self._scan.times[[z]]
-        )
-        posterior = Posterior(scan, self._model, self._threads)
-        posterior._blocks[0] = self._block(z, self._threads)
+        posterior = Posterior(self._scan.slice(z), self._model, self._threads, origin=z)
+        posterior._blocks.get(0, lambda: self._block(z, self._threads))
         return posterior
 
     def after(self, frames: int) -> "Posterior":
@@ -171,7 +161,8 @@ class Posterior(Quantities):
                 variance += float(voxels.variance.sum(dtype=float))
         if not count:
             raise InputError("The region holds no voxel of the mask.")
-        voxel = self._model.mean_voxel(curve / count, times / count, variance / count**2)
+        weights = None if self._scan.weights is None else self._scan.weights.mean(0)
+        voxel = self._model.mean_voxel(curve / count, times / count, weights, variance / count**2)
         return CurvePosterior(self._model, voxel, members)
 
     def _answer(self, name: str, question: Question) -> np.ndarray:
@@ -179,22 +170,13 @@ class Posterior(Quantities):
 
     @cached_property
     def _part_size(self) -> int:
-        return math.prod(self.shape[-2:]) if len(self.shape) > 1 else self._scan.read(0)[1].size
+        return math.prod(self.shape[-2:]) if len(self.shape) > 1 else self._scan.read(0).mask.size
 
     def _block(self, part: int, threads: int = 1) -> Block:
-        with self._lock:
-            if part in self._blocks:
-                self._blocks.move_to_end(part)
-                return self._blocks[part]
-        if len(self._scan.times) == 1:
-            threads = self._threads
-        curves, mask = self._scan.read(part)
-        block = self._model.block(curves, self._scan.times[part], mask, threads)
-        with self._lock:
-            block = self._blocks.setdefault(part, block)
-            if len(self._blocks) > self._parts_kept:
-                self._blocks.popitem(last=False)
-        return block
+        threads = self._threads if len(self._scan.times) == 1 else threads
+        return self._blocks.get(
+            part, lambda: self._model.block(self._scan.usable(part, self._origin), threads)
+        )
 
     def _map(self, values: Callable[[Block], np.ndarray]) -> np.ndarray:
         result = np.empty(math.prod(self.shape), np.float32)

@@ -6,15 +6,69 @@ from typing import Any
 
 import numpy as np
 
-from ..core.curve import Curve, check_times
+from ..core.curve import AifError, Curve, check_times
 from ..core.errors import InputError
 from ..parallel.threads import map_threads, spans
+from .compiled import energy, single
 
 CURVES_PER_PART = 16_384
 MAX_FRAMES = 2_000
 MAX_DURATION = 600  # s
 
-Part = tuple[np.ndarray, np.ndarray]
+_ABSURD = 1e6  # times the AIF's peak: no mistake of unit comes near, and squares soon overflow
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A slice (y, x) of an image, or a run (n,) of unrelated curves.
+
+    Attributes
+    ----------
+    curves, mask
+        (t, ...) concentration, and (...) bool where it is to be analysed.
+    baseline
+        (...) what was subtracted from the curves, in their unit. It shows the anatomy.
+    tissue
+        (...) bool: neither vessel nor fluid. None if all of the mask may be tissue.
+    """
+
+    curves: np.ndarray
+    mask: np.ndarray
+    baseline: np.ndarray | None = None
+    tissue: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class UsablePart:
+    """The n curves of the scan's part `index` that can be analysed, and the `mask` of just those.
+
+    `curves` (t, n) are float32, at `times` (t,) with `weights` (t,) as in `Scan`. `baseline` and
+    `is_tissue` (n,) are as in `Part`.
+    """
+
+    index: int
+    curves: np.ndarray
+    mask: np.ndarray
+    times: np.ndarray
+    weights: np.ndarray | None
+    baseline: np.ndarray | None
+    is_tissue: np.ndarray
+
+    @classmethod
+    def of(
+        cls, part: Part, index: int, times: np.ndarray, weights: np.ndarray | None, aif: Curve
+    ) -> "UsablePart":
+        mask = np.array(part.mask, bool)
+        flat = np.asarray(part.curves).reshape(len(times), -1)
+        with np.errstate(over="ignore"):
+            curves = single(flat if mask.all() else flat.compress(mask.ravel(), axis=1))
+        limit = len(times) * (_ABSURD * np.abs(aif.values).max()) ** 2
+        usable = energy(curves) <= (limit or np.finfo(np.float32).max)
+        if not usable.all():
+            curves, mask[mask.copy()] = curves.compress(usable, axis=1), usable
+        baseline = None if part.baseline is None else np.nan_to_num(single(part.baseline[mask]))
+        is_tissue = (mask if part.tissue is None else part.tissue)[mask]
+        return cls(index, curves, mask, times, weights, baseline, is_tissue)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +78,21 @@ class Scan:
     Attributes
     ----------
     read
-        Gives a part's curves (t, ...) and mask (...). A part is a slice (y, x) of an image, or a
-        run (n,) of unrelated curves. In order, the parts tile `shape`.
+        Gives a part. In order, the parts tile `shape`.
     shape
         (n,), (y, x) or (z, y, x).
     times
         (parts, t) seconds, on the clock of `aif`.
     baseline_frames
         Number of frames whose mean was subtracted as the baseline; 0 if the baseline was exact.
+    weights
+        (parts, t) a baseline frame's noise over each frame's, or 0 to leave it out. None for 1.
+    spacing
+        Millimetres along (z, y, x), if known.
+    aif_error
+        None takes the AIF as right but for the noise that it shows.
+    filled
+        (parts,) bool: those whose mask is not empty, if that is known without reading them.
     """
 
     read: Callable[[int], Part]
@@ -39,6 +100,10 @@ class Scan:
     times: np.ndarray
     aif: Curve
     baseline_frames: int = 0
+    weights: np.ndarray | None = None
+    spacing: tuple[float, float, float] | None = None
+    aif_error: AifError | None = None
+    filled: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.times.shape[1] > MAX_FRAMES:
@@ -82,7 +147,7 @@ class Scan:
         else:
             places = [slice(None)] if len(shape) == 2 else list(range(shape[0]))
         parts = map_threads(
-            lambda place: (np.array(concentration[:, place], np.float32, order="C"), mask[place]),
+            lambda place: Part(_copied(concentration[:, place]), mask[place]),
             places,
             threads,
         )
@@ -94,6 +159,23 @@ class Scan:
             baseline_frames,
         )
 
+    def usable(self, index: int, origin: int = 0) -> UsablePart:
+        """Part `index`, which was `origin` parts further on in the scan that this was cut from."""
+        weights = None if self.weights is None else self.weights[index]
+        return UsablePart.of(self.read(index), origin + index, self.times[index], weights, self.aif)
+
+    def slice(self, z: int) -> "Scan":
+        """One slice of a (z, y, x) scan."""
+        read = self.read
+        return replace(
+            self,
+            read=lambda _: read(z),
+            shape=self.shape[1:],
+            times=self.times[[z]],
+            weights=None if self.weights is None else self.weights[[z]],
+            filled=None,
+        )
+
     def first(self, frames: int) -> "Scan":
         """The scan as it stood after `frames` frames; later samples of the AIF go too."""
         if not 1 <= frames <= self.times.shape[1]:
@@ -101,18 +183,23 @@ class Scan:
         if frames == self.times.shape[1]:
             return self
 
-        def read(part: int) -> Part:
-            curves, mask = self.read(part)
-            if 0 < frames < self.baseline_frames:  # the baseline, too, must not look ahead
-                return curves[:frames] - curves[:frames].mean(0), mask
-            return curves[:frames], mask
+        def read(index: int) -> Part:
+            part = self.read(index)
+            curves = part.curves[:frames]
+            if frames >= self.baseline_frames:
+                return replace(part, curves=curves)
+            level = curves.mean(0)  # the baseline, too, must not look ahead
+            baseline = None if part.baseline is None else part.baseline + level
+            return replace(part, curves=curves - level, baseline=baseline)
 
+        weights = None if self.weights is None else self.weights[:, :frames]
         times = self.times[:, :frames]
         known = max(1, int(np.searchsorted(self.aif.times, times.max() + 1e-9)))
         return replace(
             self,
             read=read,
             times=times,
+            weights=weights if weights is not None and weights.any(1).all() else None,
             aif=Curve(self.aif.times[:known], self.aif.values[:known]),
             baseline_frames=min(frames, self.baseline_frames),
         )
@@ -130,10 +217,6 @@ def _checked_aif(aif: Any, times: np.ndarray) -> Curve:
     return aif
 
 
-def usable_curves(curves: np.ndarray, mask: np.ndarray) -> Part:
-    """(t, n) float32 curves in the mask that are finite throughout, and the mask of just those."""
-    flat = np.asarray(curves, np.float32).reshape(len(curves), -1)
-    with np.errstate(invalid="ignore", over="ignore"):
-        mask = np.asarray(mask, bool) & np.isfinite(flat.sum(0)).reshape(np.shape(mask))
-    kept = flat if mask.all() else np.compress(mask.ravel(), flat, axis=1)
-    return np.require(kept, np.float32, ["C", "W"]), mask
+def _copied(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.array(values, np.float32, order="C")

@@ -1,42 +1,86 @@
 """How inference gets at a prepared study: as a whole, and slice by slice on any worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
+import dask
 import numpy as np
-from dask import optimize
-from dask.array import Array
 
 from ..core.series import Series
 from ..inference.model import Model
 from ..inference.posterior import Posterior
-from ..inference.scan import Scan
+from ..inference.scan import Part, Scan
+from ..prepare.concentration import USUAL_ECHO_TIME
 from ..prepare.steps import Prepared
 
 
-def scan_of(series: Series, prepared: Prepared, threads: int) -> Scan:
-    def read(z: int) -> tuple[np.ndarray, np.ndarray]:
-        # Never on a cluster: the posterior is asked long after a Client may have closed.
-        curves = prepared.concentration[:, z].compute(scheduler="threads", num_workers=threads)
-        return curves, prepared.mask[z]
+@dataclass(frozen=True, eq=False)
+class _LazyPart:
+    """A slice's `curves` (t, y, x) and `anatomy` (y, x), either of which may still be lazy.
 
-    times = np.array([series.slice_times(z) for z in range(len(prepared.mask))])
-    return Scan(read, prepared.mask.shape, times, prepared.aif, prepared.baseline_frames)
+    `echo_time` is None unless the anatomy is MR signal.
+    """
+
+    curves: Any
+    anatomy: Any
+    mask: np.ndarray
+    tissue: np.ndarray
+    echo_time: float | None
+
+    def __call__(self, _: int = 0) -> Part:
+        # Never on a cluster: this may be a task there, or run long after a Client has closed.
+        curves, baseline = dask.compute(self.curves, self.anatomy, scheduler="synchronous")
+        if self.echo_time is not None:
+            baseline = -np.log(np.fmax(baseline, 1e-12)) / self.echo_time
+        return Part(curves, self.mask, baseline, self.tissue)
+
+
+@dataclass(frozen=True, eq=False)
+class _Slices:
+    series: Series
+    prepared: Prepared
+
+    def lazy(self, z: int) -> _LazyPart:
+        series, prepared = self.series, self.prepared
+        tissue = prepared.mask[z] & ~prepared.vessels[z]
+        if prepared.fluid is not None:
+            tissue &= ~prepared.fluid[z]
+        anatomy = None if series.modality == "concentration" else prepared.anatomy[z]
+        echo_time = (series.echo_time or USUAL_ECHO_TIME) if series.modality == "MR" else None
+        return _LazyPart(prepared.concentration[:, z], anatomy, prepared.mask[z], tissue, echo_time)
+
+    def __call__(self, z: int) -> Part:
+        return self.lazy(z)()
+
+
+def scan_of(series: Series, prepared: Prepared, threads: int) -> Scan:
+    return Scan(
+        _Slices(series, prepared),
+        prepared.mask.shape,
+        np.array([series.slice_times(z) for z in range(len(prepared.mask))]),
+        prepared.aif,
+        prepared.baseline_frames,
+        prepared.frame_weights,
+        series.spacing,
+        prepared.aif_error,
+        prepared.mask.any(axis=(1, 2)),
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class SliceSource:
-    """One slice's lazy `curves` (t, y, x) and all else that its posterior needs; picklable."""
+    """Slice `z` as a `scan` of its own, which pickles without the rest of the study."""
 
-    curves: Array
-    times: np.ndarray
-    mask: np.ndarray
+    scan: Scan
+    z: int
 
     @classmethod
     def of(cls, prepared: Prepared, scan: Scan, z: int) -> "SliceSource":
+        assert isinstance(scan.read, _Slices)
+        part = scan.read.lazy(z)
         # The slice's own graph runs inside its task, so no image travels between workers.
-        (curves,) = optimize(prepared.concentration[:, z])
-        return cls(curves, scan.times[z], prepared.mask[z])
+        curves, anatomy = dask.optimize(part.curves, part.anatomy)
+        return cls(replace(scan.slice(z), read=replace(part, curves=curves, anatomy=anatomy)), z)
 
     def posterior(self, model: Model, threads: int) -> Posterior:
-        curves = self.curves.compute(scheduler="synchronous")
-        return Posterior.of_slice(model, curves, self.times, self.mask, threads)
+        return Posterior(self.scan, model, threads, origin=self.z)

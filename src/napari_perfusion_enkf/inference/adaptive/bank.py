@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from ...core.curve import Curve
-from ..compiled import energy, project, single
+from ..compiled import single
 from ..forward import forward_map
 from ..svd import Deconvolution
+from .basis import Basis
 from .shapes import SHAPES
 
 VOLUME_RATIO = 1.22
@@ -26,7 +27,6 @@ CELLS = len(TRANSITS) * len(DELAYS)  # members per shape
 _WIDTH = 0.3  # a deviation's standard deviation, in grid steps
 TRANSIT_STEPS = np.gradient(np.log(TRANSITS))
 DELAY_STEPS = np.gradient(DELAYS)
-_MAX_RANK = 32
 _TABLE_STEP = 0.1  # s
 _USUAL_SCAN = 60.0  # s; a shorter scan would cut off the curves from which Tmax is read
 _NODE = 0.5  # derivatives are differences across this many grid steps either way
@@ -52,10 +52,11 @@ class Responses:
     `table` (times, 2, shapes, transits) holds the curve and its change per deviation of the
     transit time, on a fine grid from `start`. `peaks` (shapes, transits) are the lags in seconds
     of the kernels' maxima, and `svd_peaks` (2, shapes, transits) those that SVD would find, with
-    their change per deviation of the transit time.
+    their change per deviation of the transit time. `step` is the quadrature's, in seconds.
     """
 
     start: float
+    step: float
     table: np.ndarray
     peaks: np.ndarray
     svd_peaks: np.ndarray
@@ -73,7 +74,13 @@ class Responses:
         blur = single(svd.matrix @ forward_map(aif, svd.times, lags))
         svd_peaks = svd.tmax(blur @ kernels.reshape(-1, len(lags)).T).reshape(len(SHAPES), 3, -1)
         table = np.stack(_linearise(*nodes), axis=1)
-        return cls(times[0], table, peaks, np.array(_linearise(*svd_peaks.swapaxes(0, 1))))
+        return cls(
+            times[0], float(lags[1]), table, peaks, np.array(_linearise(*svd_peaks.swapaxes(0, 1)))
+        )
+
+    def typical_curves(self, times: np.ndarray) -> np.ndarray:
+        """(n, t) an even sample of all members' curves; its stride favours no shape or delay."""
+        return self.at(times, np.arange(0, math.prod(GRID), 7))[:, 0].astype(float)
 
     def at(self, times: np.ndarray, members: np.ndarray) -> np.ndarray:
         """(members, 3, t): each member's curve, and its changes with transit time and delay."""
@@ -98,46 +105,31 @@ def _linearise(
 
 @dataclass(frozen=True, eq=False)
 class Bank:
-    """Members as seen at one set of frame times, in the few dimensions that their curves span.
+    """Members as seen in a scan's `basis`.
 
     Attributes
     ----------
     members
         (m,) rising flat indices into GRID.
-    basis
-        (rank, t) orthonormal rows.
     axes, strengths, rotations
         Singular vectors (m, 3, rank), values (m, 3) and vectors (m, 3, 3) of each member's three
         deviations, per unit volume. `rotations[m] @ x` turns coordinates along the axes into
         deviations of volume, transit time and delay, in units of their widths.
     centres
         (m, 3) the member's own curve along its axes.
-    free_offset
-        The basis leaves out a constant, so that the baseline's error cannot enter.
     """
 
     members: np.ndarray
-    basis: np.ndarray
+    basis: Basis
     axes: np.ndarray
     strengths: np.ndarray
     rotations: np.ndarray
     centres: np.ndarray
-    free_offset: bool
 
     @classmethod
-    def of(
-        cls, responses: Responses, times: np.ndarray, members: np.ndarray, free_offset: bool
-    ) -> "Bank":
-        curves = responses.at(times, members)
-        if free_offset:
-            curves -= curves.mean(-1, keepdims=True)
-        mean = curves[:, 0].astype(float)
-        power, vectors = np.linalg.eigh(mean.T @ mean)
-        rank = min(int(np.sum(power > 1e-6 * power[-1])), _MAX_RANK)
-        padded = 4 * math.ceil(max(rank, 1) / 4)  # the compiled loop takes four rows at a time
-        basis = np.zeros((padded, len(times)))
-        basis[:rank] = vectors[:, ::-1][:, :rank].T
-        deviations = (curves.reshape(-1, len(times)) @ basis.T).reshape(len(members), 3, -1)
+    def of(cls, responses: Responses, basis: Basis, members: np.ndarray) -> "Bank":
+        curves = responses.at(basis.times, members).reshape(-1, len(basis.times))
+        deviations = (curves @ (basis.rows * basis.weights).T).reshape(len(members), 3, -1)
         mean = deviations[:, 0].copy()
         deviations[:, 0] *= _WIDTH * np.log(VOLUME_RATIO)
         power, rotations = np.linalg.eigh(deviations @ deviations.transpose(0, 2, 1))
@@ -146,32 +138,9 @@ class Bank:
         axes = rotations.transpose(0, 2, 1) @ deviations
         axes /= np.where(real, strengths, np.inf)[..., None]
         centres = (axes @ mean[..., None])[..., 0]
-        return cls(
-            members,
-            single(basis),
-            single(axes),
-            single(strengths),
-            rotations,
-            single(centres),
-            free_offset,
-        )
-
-    @cached_property
-    def rank(self) -> int:
-        return int(np.count_nonzero(self.basis.any(1)))
+        return cls(members, basis, single(axes), single(strengths), rotations, single(centres))
 
     @cached_property
     def norms(self) -> np.ndarray:
-        """(m,) length of each member's curve per unit volume."""
+        """(m,) norm of each member's curve per unit volume."""
         return np.maximum(np.linalg.norm(self.centres, axis=1), 1e-12)
-
-    def coefficients(self, curves: np.ndarray) -> np.ndarray:
-        """(rank, n) coordinates of curves (t, n)."""
-        return project(self.basis, curves)
-
-    def leftover(self, curves: np.ndarray) -> tuple[np.ndarray, int]:
-        """(n,) sums of squares that no member can explain, and their degrees of freedom."""
-        frames = len(curves)
-        constant = np.full((int(self.free_offset), frames), frames**-0.5, np.float32)
-        explained = energy(project(np.vstack([self.basis, constant]), curves))
-        return np.maximum(energy(curves) - explained, 0), frames - self.rank - len(constant)

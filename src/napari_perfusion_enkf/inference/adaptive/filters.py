@@ -60,10 +60,10 @@ class Observed:
 
     @classmethod
     def of(
-        cls, bank: Bank, curves: np.ndarray, variance: np.ndarray, deviation: float
+        cls, bank: Bank, coefficients: np.ndarray, variance: np.ndarray, deviation: float
     ) -> "Observed":
-        """No member is exact, so `deviation` times a curve's length counts as further noise."""
-        coefficients = bank.coefficients(single(curves))
+        """No member is exact, so `deviation` times a curve's norm counts as further noise."""
+        coefficients = single(coefficients)
         variance = np.maximum(variance, (2e-5 * bank.norms.max()) ** 2)  # or float32 overflows
         return cls(
             bank, coefficients, single(np.sqrt(variance + deviation**2 * energy(coefficients)))
@@ -75,21 +75,19 @@ class Observed:
     def take(self, index: np.ndarray | slice) -> "Observed":
         return Observed(self.bank, single(self.coefficients[:, index]), self.noise[index])
 
-    def sorted_order(self, groups: np.ndarray) -> np.ndarray:
-        """Group by group, like curves side by side, so that whole tiles can skip filters."""
-        return np.lexsort(
-            (self.coefficients[1] / self.length, np.rint(5 * np.log(self.length)), groups)
-        )
+    def sorted_order(self) -> np.ndarray:
+        """Like curves side by side, so that whole tiles can skip filters."""
+        return np.lexsort((self.coefficients[1] / self.norm, np.rint(5 * np.log(self.norm))))
 
     @cached_property
-    def length(self) -> np.ndarray:
-        """(n,) length of each curve, less what noise adds, and at least the noise."""
-        squared = energy(self.coefficients) - self.bank.rank * self.noise**2
+    def norm(self) -> np.ndarray:
+        """(n,) norm of each curve, less what noise adds, and at least the noise."""
+        squared = energy(self.coefficients) - self.bank.basis.rank * self.noise**2
         return np.sqrt(np.maximum(squared, self.noise**2))
 
     def chi_square_limit(self, chance: float) -> float:
         """What a correct filter's chi-square exceeds with the given chance."""
-        return float(chdtri(max(self.bank.rank, 1), chance))
+        return float(chdtri(max(self.bank.basis.rank, 1), chance))
 
 
 @dataclass(frozen=True)
@@ -105,7 +103,7 @@ class Outcome:
     """What `run_filters` returns, and the `joint` that it filled."""
 
     evidence: np.ndarray
-    least: np.ndarray
+    chi_square: np.ndarray
     mixtures: np.ndarray
     joint: np.ndarray
 
@@ -131,7 +129,7 @@ def run(
     """
     bank, count = observed.bank, len(filters)
     bins = np.empty((count, len(readouts)), np.int64)
-    coefficients = np.empty((count, len(readouts), 5), np.float32)
+    coefficients = np.empty((count, len(readouts), 4), np.float32)
     for q, readout in enumerate(readouts):
         bins[:, q], coefficients[:, q] = readout.bins, readout.coefficients
     joint = np.zeros((rows, len(observed)), np.float32)

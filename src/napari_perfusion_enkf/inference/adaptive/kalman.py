@@ -61,9 +61,8 @@ def run_filters(
     rows, volumes, weights
         (f,) each filter's member, in rising order, its volume and its prior probability.
     bins, readouts
-        (f, q) and (f, q, 5) for q quantities: filters in one bin are merged, and a quantity is
-        readouts[0] + readouts[1:4] times the standardised deviations, with readouts[4] added to
-        its variance.
+        (f, q) and (f, q, 4) for q quantities: filters in one bin are merged, and a quantity is
+        readouts[0] + readouts[1:4] times the standardised deviations.
     slots, joint
         (f,) and (slots, n): each filter's prior times likelihood is added to its row of `joint`,
         unless that is empty.
@@ -139,7 +138,7 @@ def run_filters(
                     target[j] += state[j]
             for q in range(quantities):
                 base, l0 = readouts[f, q, 0], readouts[f, q, 1]
-                l1, l2, hidden = readouts[f, q, 2], readouts[f, q, 3], readouts[f, q, 4]
+                l1, l2 = readouts[f, q, 2], readouts[f, q, 3]
                 sums = moments[q, bins[f, q]]
                 for j in range(TILE):
                     mean = (
@@ -149,8 +148,7 @@ def run_filters(
                         + l2 * state[3 * TILE + j]
                     )
                     spread = (
-                        hidden
-                        + l0 * l0 * state[4 * TILE + j]
+                        l0 * l0 * state[4 * TILE + j]
                         + l1 * l1 * state[5 * TILE + j]
                         + l2 * l2 * state[6 * TILE + j]
                     )

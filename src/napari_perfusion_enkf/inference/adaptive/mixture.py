@@ -1,7 +1,7 @@
 """The adaptive model's posterior of one quantity: a few normal or lognormal parts per voxel."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,38 +44,60 @@ def _invert(
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """`weights`, `means` and `variances` (parts, n); the parts are lognormal if `positive`."""
+    """Normal parts with `weights`, `centres` and `variances` (parts, n), of the log if `positive`.
+
+    `shared` is the standard deviation of a further error, which all voxels have in common.
+    """
 
     weights: np.ndarray
-    means: np.ndarray
+    centres: np.ndarray
     variances: np.ndarray
     positive: bool
+    shared: float = 0.0
+
+    @classmethod
+    def of_moments(
+        cls, weights: np.ndarray, means: np.ndarray, variances: np.ndarray, positive: bool
+    ) -> "Mixture":
+        """From the `means` and `variances` of the quantity itself."""
+        if not positive:
+            return cls(weights, means, variances, positive)
+        means = np.maximum(means, 1e-6)
+        spreads = np.log1p(variances / means**2)
+        return cls(weights, np.log(means) - spreads / 2, spreads, positive)
+
+    def changed(self, mean: np.ndarray, variance: np.ndarray, shared: float) -> "Mixture":
+        """With a normal change (n,) of each voxel's own, and with a `shared` error."""
+        centres, variances = self.centres + mean, self.variances + variance
+        return Mixture(self.weights, centres, variances, self.positive, shared)
+
+    def unshared(self) -> "Mixture":
+        return replace(self, shared=0.0)
+
+    @property
+    def _squared_widths(self) -> np.ndarray:
+        return self.variances + np.float32(self.shared**2 + 1e-12)
+
+    def _means(self) -> np.ndarray:
+        return np.exp(self.centres + self._squared_widths / 2) if self.positive else self.centres
 
     @cached_property
     def mean(self) -> np.ndarray:
-        return _total(self.weights * self.means)
+        return _total(self.weights * self._means())
 
     @property
     def std(self) -> np.ndarray:
-        return np.sqrt(_total(self.weights * (self.variances + (self.means - self.mean) ** 2)))
-
-    def unshared(self) -> "Mixture":
-        return self
-
-    def _normal_parts(self) -> tuple[np.ndarray, np.ndarray]:
-        if not self.positive:
-            return self.means, np.sqrt(self.variances + 1e-12)
-        spread = np.log1p(self.variances / self.means**2) + 1e-12
-        return np.log(self.means) - spread / 2, np.sqrt(spread)
+        means, spreads = self._means(), self._squared_widths
+        variances = means**2 * np.expm1(spreads) if self.positive else spreads
+        return np.sqrt(_total(self.weights * (variances + (means - self.mean) ** 2)))
 
     def below(self, value: float) -> np.ndarray:
         if self.positive:
             value = math.log(value) if value > 0 else -math.inf
-        centres, widths = self._normal_parts()
-        return _total(self.weights * ndtr((value - centres) / widths))
+        return _total(self.weights * ndtr((value - self.centres) / np.sqrt(self._squared_widths)))
 
     def quantile(self, probability: float) -> np.ndarray:
-        parts = map(single, (self.weights, *self._normal_parts()))
+        parts = map(single, (self.weights, self.centres, np.sqrt(self._squared_widths)))
         found = _invert(*parts, probability, float(ndtri(probability)))
         return np.exp(found) if self.positive else found
 

@@ -9,28 +9,34 @@ import numpy as np
 
 from ...parallel.memo import Memo
 from ...parallel.threads import map_threads, spans
+from ..compiled import energy
 from ..model import MISFIT, Members, Model, Voxels
+from ..pools import Pools
+from ..scan import UsablePart
 from .bank import VOLUME_RATIO, Bank, Responses
+from .basis import Basis
 from .filters import Filters, Observed, run
 from .kalman import PARTS
-from .mixture import Mixture
-from .neighbours import Features, Grouping, Surroundings
-from .readouts import IN_PROPORTION_TO_VOLUME, POSITIVE, Readouts
+from .readouts import IN_PROPORTION_TO_VOLUME, Readouts
+from .spatial.pooling import Pooling, SliceCurves
 from .training import Priors
+from .unseen import Unseen
 
-_UNUSUAL = 0.01  # prior probability that a voxel is unlike its group
+_UNUSUAL = 0.01  # prior probability that a curve is unlike the scan's tissue
 _MISFIT_CHANCE = 1e-4  # a fit rarer than this is blamed on the model
-_TOLERATED_DEVIATION = 0.01  # of a curve's length
+_TOLERATED_DEVIATION = 0.01  # of a curve's norm
 _VOLUME_LEVELS = 20  # that an unusual voxel could be at
-_RESCUE = -1  # in place of a group
+_LEAST_SEEN = 0.2  # of the largest norm: a member that the scan barely shows gets no huge volume
+_CHUNK = 1024  # curves per task
+_TISSUE, _ANY_VOLUME, _RESCUE = range(3)  # the priors
 
 
 @dataclass
 class _Fit:
-    """For n curves: the prior that each ended with, the noise (n,) that it needed, its
-    chi-square (n,) against the noise it came with, and its `mixtures` (quantities, 3, PARTS, n)."""
+    """For p curves: the prior that each ended with, the noise (p,) that it needed, its
+    chi-square (p,) against the noise it came with, and its `mixtures` (quantities, 3, PARTS, p)."""
 
-    group: np.ndarray
+    prior: np.ndarray
     observed: Observed
     chi_square: np.ndarray
     mixtures: np.ndarray
@@ -38,139 +44,155 @@ class _Fit:
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveModel(Model):
-    """`priors.groups[0]` is for curves without neighbours; `grouping` chooses among the others.
+    """`pooling` is None where every curve stands alone."""
 
-    `step` is that of the quadrature, in seconds.
-    """
-
-    step: float
     responses: Responses
+    basis: Basis
     priors: Priors
-    features: Features
-    grouping: Grouping | None
-    _banks: Memo = field(default_factory=lambda: Memo(4), repr=False)
-    _readouts: Memo = field(default_factory=lambda: Memo(1024), repr=False)
+    pooling: Pooling | None
+    _memo: Memo = field(default_factory=lambda: Memo(32), repr=False)
 
     quantities = ("cbf", "cbv", "mtt", "tmax_svd", "tmax", "delay")
 
     @property
     def shared_error(self) -> float:
-        return self.priors.doubt
+        return self._unseen.shared("cbf")
 
-    def groups(self, curves: np.ndarray, times: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        if self.grouping is None or mask.ndim != 2 or not mask.any():
-            return super().groups(curves, times, mask)
-        return 1 + self.grouping.assign(Surroundings.of(self.features.measure(curves, times), mask))
+    @property
+    def shared_timing_error(self) -> float:
+        return self._unseen.shared("tmax_svd")
+
+    @property
+    def correlation_length(self) -> float:
+        return 0.0 if self.pooling is None else self.pooling.correlation_length
+
+    def pools(self, part: UsablePart, variance: np.ndarray) -> Pools:
+        if self.pooling is None or not part.mask.any():
+            return Pools.of_single_curves(
+                self.basis.coefficients(part.curves, part.times), variance
+            )
+        return self.pooling.of_slice(SliceCurves.of(part, self.basis, variance), part.index)
 
     def answers(self, voxels: Voxels, names: Sequence[str], threads: int) -> dict[str, Any]:
-        names = [name for name in names if name != MISFIT]
-        observed = self._observe(voxels)
-        fit = self._fit(observed, voxels, names, threads)
-        leftover, freedom = observed.bank.leftover(voxels.curves)
-        # The deviation grows until most curves fit. Past a point, that must show as misfit.
-        tolerated = min(self.priors.deviation, _TOLERATED_DEVIATION)
-        noise = Observed.of(observed.bank, voxels.curves, voxels.variance, tolerated).noise
-        chi_square = (fit.chi_square * observed.noise**2 + leftover) / noise**2
-        found: dict[str, Any] = {MISFIT: chi_square / max(freedom + observed.bank.rank, 1)}
-        for name, (weights, means, variances) in zip(names, fit.mixtures, strict=True):
-            positive = name in POSITIVE
-            found[name] = Mixture(
-                weights, np.maximum(means, 1e-6) if positive else means, variances, positive
-            )
+        pools, prior = self._evidence(voxels)
+        quantities = [name for name in names if name != MISFIT]
+        observed = Observed.of(
+            self._bank, pools.coefficients, pools.variance, self.priors.deviation
+        )
+        fit = self._fit(observed, prior, quantities, threads)
+        found: dict[str, Any] = {
+            name: self._unseen.marginal(name, mixture, pools)
+            for name, mixture in zip(quantities, fit.mixtures, strict=True)
+        }
+        if len(voxels.curves):
+            found[MISFIT] = self._misfit(voxels, pools, fit.chi_square * observed.noise**2)
         return found
 
     def members(self, voxel: Voxels, count: int) -> Members:
-        fit = self._fit(self._observe(voxel), voxel, (), threads=1)
-        group, bank = int(fit.group[0]), fit.observed.bank
-        scale = float(fit.observed.length[0]) if group == _RESCUE else 1.0
-        members = self._reader.draw(
-            self._filters(group, bank), fit.observed, scale, voxel.times, self.step, count
+        pools, prior = self._evidence(voxel)
+        observed = Observed.of(
+            self._bank, pools.coefficients, pools.variance, self.priors.deviation
         )
-        if not bank.free_offset:
+        fit = self._fit(observed, prior, (), threads=1)
+        prior = int(fit.prior[0])
+        scale = float(fit.observed.norm[0]) if prior == _RESCUE else 1.0
+        rng = np.random.default_rng(self.settings.seed)
+        drawn = self._readouts.draw(self._filters(prior), fit.observed, scale, count, rng)
+        members = self._readouts.members(self._unseen.drawn(drawn, pools, rng), voxel.times)
+        if not self.basis.free_offset:
             return members
-        offsets = (voxel.curves.T - members.fits).mean(1, keepdims=True)
+        offsets = np.average(voxel.curves.T - members.fits, 1, self.basis.weights**2, keepdims=True)
         return replace(members, fits=members.fits + offsets)
 
     @property
-    def _reader(self) -> Readouts:
-        return Readouts(self.settings, self.responses, self.priors.doubt)
+    def _readouts(self) -> Readouts:
+        return Readouts(self.settings, self.responses)
 
-    def _observe(self, voxels: Voxels) -> Observed:
-        times, free_offset = voxels.times, self.baseline_frames > 0
-        bank = self._banks.get(
-            times.tobytes(),
-            lambda: Bank.of(self.responses, times, self.priors.members, free_offset),
+    @property
+    def _unseen(self) -> Unseen:
+        return Unseen(self.priors, pooled=self.pooling is not None)
+
+    @property
+    def _bank(self) -> Bank:
+        return self._memo.get(
+            "bank", lambda: Bank.of(self.responses, self.basis, self.priors.members)
         )
-        return Observed.of(bank, voxels.curves, voxels.variance, self.priors.deviation)
 
-    def _filters(self, group: int, bank: Bank) -> Filters:
-        if group != _RESCUE:
-            return self.priors.groups[group]
-        # Any member at about the volume that the curve's length asks for: see `scale` in `run`.
+    def _evidence(self, voxels: Voxels) -> tuple[Pools, int]:
+        """The voxels' pools and their prior. A region's mean curve comes without a pool."""
+        if voxels.pools is not None:
+            return voxels.pools, _TISSUE
+        coefficients = self.basis.coefficients(voxels.curves, voxels.times)
+        prior = _TISSUE if self.pooling is None else _ANY_VOLUME
+        return Pools.of_single_curves(coefficients, voxels.variance), prior
+
+    def _misfit(self, voxels: Voxels, pools: Pools, unexplained: np.ndarray) -> np.ndarray:
+        """(n,) from the sum of squares (p,) by which the best filter misses each pool."""
+        own = self.basis.coefficients(voxels.curves, voxels.times)
+        squares = self.basis.leftover(voxels.curves) + unexplained[pools.of_voxel] * pools.size**2
+        if self.pooling is not None:
+            squares += energy(own - pools.coefficients.take(pools.of_voxel, axis=1) * pools.size)
+        # The deviation grows until most curves fit. Past a point, that must show as misfit.
+        tolerated = min(self.priors.deviation, _TOLERATED_DEVIATION)
+        noise = Observed.of(self._bank, own, voxels.variance, tolerated).noise
+        return squares / noise**2 / max(self.basis.freedom, 1)
+
+    def _filters(self, prior: int) -> Filters:
+        if prior != _RESCUE:
+            return self.priors.tissue if prior == _TISSUE else self.priors.any_volume
+        # Any member at about the volume that the curve's norm asks for: see `scale` in `run`.
         members, weights = self.priors.rescue
-        norms = bank.norms[np.searchsorted(bank.members, members)]
-        volumes = (
-            VOLUME_RATIO ** np.arange(-1.0, 2) / np.maximum(norms, 0.05 * norms.max())[:, None]
-        )
+        norms = self._bank.norms[np.searchsorted(self._bank.members, members)]
+        norms = np.maximum(norms, _LEAST_SEEN * norms.max())
+        volumes = VOLUME_RATIO ** np.arange(-1.0, 2) / norms[:, None]
         return Filters(
             members.repeat(3), volumes.ravel(), weights.repeat(3) * _UNUSUAL / _VOLUME_LEVELS
         )
 
     def _run(
-        self,
-        observed: Observed,
-        groups: np.ndarray,
-        times: np.ndarray,
-        names: Sequence[str],
-        threads: int,
+        self, observed: Observed, prior: int, names: Sequence[str], threads: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Evidence, least chi-square and mixtures of each curve under its group's prior."""
-        evidence, least = np.empty((2, len(observed)), np.float32)
+        """Evidence, least chi-square and mixtures of each curve under one prior."""
+        evidence, chi_square = np.empty((2, len(observed)), np.float32)
         mixtures = np.empty((len(names), 3, PARTS, len(observed)), np.float32)
+        filters = self._filters(prior)
+        readouts = [
+            self._memo.get((prior, name), partial(self._readouts.of, name, filters, self._bank))
+            for name in names
+        ]
 
         def fill(index: np.ndarray) -> None:
-            group, curves = int(groups[index[0]]), observed.take(index)
-            filters = self._filters(group, observed.bank)
-            readouts = [
-                self._readouts.get(
-                    (times.tobytes(), group, name),
-                    partial(self._reader.readout, name, filters, observed.bank),
-                )
-                for name in names
-            ]
-            scale = curves.length if group == _RESCUE else 1.0
+            curves = observed.take(index)
+            scale = curves.norm if prior == _RESCUE else 1.0
             outcome = run(filters, curves, scale=scale, readouts=readouts)
             for q, name in enumerate(names):
                 if name in IN_PROPORTION_TO_VOLUME:
                     outcome.mixtures[q, 1] *= scale
                     outcome.mixtures[q, 2] *= np.square(scale)
-            evidence[index], least[index] = outcome.evidence, outcome.least
+            evidence[index], chi_square[index] = outcome.evidence, outcome.chi_square
             mixtures[..., index] = outcome.mixtures
 
-        order = observed.sorted_order(groups)
-        runs = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
-        map_threads(fill, [index[s] for index in runs for s in spans(len(index), 1024)], threads)
-        return evidence, least, mixtures
+        order = observed.sorted_order()
+        map_threads(fill, [order[span] for span in spans(len(order), _CHUNK)], threads)
+        return evidence, chi_square, mixtures
 
-    def _fit(self, observed: Observed, voxels: Voxels, names: Sequence[str], threads: int) -> _Fit:
-        """Try the group's prior, then for curves unlike it the broad one, then more noise."""
-        group = voxels.group.copy()
-        evidence, least, mixtures = self._run(observed, group, voxels.times, names, threads)
-        odd = np.flatnonzero(least > observed.chi_square_limit(_UNUSUAL))
+    def _fit(self, observed: Observed, first: int, names: Sequence[str], threads: int) -> _Fit:
+        """Try the `first` prior, then for curves unlike it the rescue, then more noise."""
+        prior = np.full(len(observed), first)
+        evidence, chi_square, mixtures = self._run(observed, first, names, threads)
+        odd = np.flatnonzero(chi_square > observed.chi_square_limit(_UNUSUAL))
         if len(odd):
-            rescue = self._run(
-                observed.take(odd), np.full(len(odd), _RESCUE), voxels.times, names, threads
-            )
+            rescue = self._run(observed.take(odd), _RESCUE, names, threads)
             better = rescue[0] > evidence[odd]
-            group[odd[better]], mixtures[..., odd[better]] = _RESCUE, rescue[2][..., better]
-            least[odd] = np.minimum(least[odd], rescue[1])
-        unfit = np.flatnonzero(least > observed.chi_square_limit(_MISFIT_CHANCE))
+            prior[odd[better]], mixtures[..., odd[better]] = _RESCUE, rescue[2][..., better]
+            chi_square[odd] = np.minimum(chi_square[odd], rescue[1])
+        unfit = np.flatnonzero(chi_square > observed.chi_square_limit(_MISFIT_CHANCE))
         if len(unfit):
-            raised = least[unfit] / max(observed.bank.rank, 1)
+            raised = chi_square[unfit] / max(self.basis.rank, 1)
             noisier = replace(observed.take(unfit), noise=observed.noise[unfit] * np.sqrt(raised))
-            again = self._fit(noisier, voxels.take(unfit), names, threads)
-            group[unfit], mixtures[..., unfit] = again.group, again.mixtures
-            least[unfit] = raised * again.chi_square
+            again = self._fit(noisier, first, names, threads)
+            prior[unfit], mixtures[..., unfit] = again.prior, again.mixtures
+            chi_square[unfit] = raised * again.chi_square
             observed = replace(observed, noise=observed.noise.copy())
             observed.noise[unfit] = again.observed.noise
-        return _Fit(group, observed, least, mixtures)
+        return _Fit(prior, observed, chi_square, mixtures)

@@ -10,22 +10,36 @@ from ..forward import volume_scale
 from ..model import Members
 from .bank import GRID, Bank, Responses, deviation_widths, member_parameters
 from .filters import Filters, Observed, Readout, run
-from .shapes import CENTROID, SHAPES
+from .shapes import SHAPES
 
 POSITIVE = ("cbf", "cbv", "mtt")
 IN_PROPORTION_TO_VOLUME = ("cbf", "cbv")
+# Filters this near in a quantity's log, or in seconds, are merged first: about a step of the grid.
+_LOG_BIN, _TIME_BIN = 0.1, 0.3
+_LONGEST_LAG = 60.0  # s, of kernels that are shown
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """m draws: `members` (m,) of the bank with their standardised `deviations` (m, 3).
+
+    `volume` (m,) is blood per tissue. `transit` and `delay` (m,) are in seconds, and so are
+    `tmax_svd` and the `lateness` (m,) by which the fitted curve follows the member's.
+    """
+
+    members: np.ndarray
+    deviations: np.ndarray
+    volume: np.ndarray
+    transit: np.ndarray
+    delay: np.ndarray
+    tmax_svd: np.ndarray
+    lateness: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Readouts:
-    """`doubt` is the relative error of transit times and flows that all voxels share.
-
-    A curve fixes its own area and centre, so that error spares the volume and shifts the delay.
-    """
-
     settings: Settings
     responses: Responses
-    doubt: float
 
     def _peaks(self, members: np.ndarray) -> np.ndarray:
         return self.responses.peaks.ravel()[members // GRID[2]]
@@ -35,89 +49,83 @@ class Readouts:
         peaks, changes = self.responses.svd_peaks.reshape(2, -1)[:, members // GRID[2]]
         return np.array([peaks, changes / deviation_widths(members)[:, 1]])
 
-    def readout(self, name: str, filters: Filters, bank: Bank) -> Readout:
+    def of(self, name: str, filters: Filters, bank: Bank) -> Readout:
         _, transit, delay = member_parameters(filters.members)
         volume = volume_scale(self.settings) * filters.volumes
         svd_peak, svd_slope = self._svd_peaks(filters.members)
-        # The nominal value, its change with the three deviations, and the error no curve shows.
-        value, slopes, hidden = {
-            "cbf": (60 * volume / transit, (1, -1, 0), self.doubt),
-            "cbv": (volume, (1, 0, 0), 0.01),
-            "mtt": (transit, (0, 1, 0), self.doubt),
-            "tmax_svd": (delay + svd_peak, np.c_[0 * delay, svd_slope, 1 + 0 * delay], 0.1),
-            "tmax": (
-                delay + self._peaks(filters.members),
-                (0, 0, 1),
-                CENTROID * transit * self.doubt,
-            ),
-            "delay": (delay, (0, 0, 1), CENTROID * transit * self.doubt),
+        # The nominal value, and its change with log volume, log transit time and delay.
+        value, slopes = {
+            "cbf": (60 * volume / transit, (1, -1, 0)),
+            "cbv": (volume, (1, 0, 0)),
+            "mtt": (transit, (0, 1, 0)),
+            "tmax_svd": (delay + svd_peak, np.c_[0 * delay, svd_slope, 1 + 0 * delay]),
+            "tmax": (delay + self._peaks(filters.members), (0, 0, 1)),
+            "delay": (delay, (0, 0, 1)),
         }[name]
         unit = value if name in POSITIVE else np.ones_like(value)
         changes = unit[:, None] * deviation_widths(filters.members) * slopes
         rotations = bank.rotations[np.searchsorted(bank.members, filters.members)]
         along_axes = np.einsum("fd,fda->fa", changes, rotations)
-        order = np.log(value) / 0.1 if name in POSITIVE else value / 0.3
-        return Readout(_bins(order), np.c_[value, along_axes, (unit * hidden) ** 2])
+        order = np.log(value) / _LOG_BIN if name in POSITIVE else value / _TIME_BIN
+        bins = np.unique(np.rint(order), return_inverse=True)[1]
+        return Readout(bins, np.c_[value, along_axes])
 
     def draw(
         self,
         filters: Filters,
         observed: Observed,
         scale: float,
-        times: np.ndarray,
-        step: float,
         count: int,
-    ) -> Members:
-        """Members of the posterior of a single curve, with kernels `step` seconds apart."""
-        rng, bank = np.random.default_rng(self.settings.seed), observed.bank
-        slots = np.arange(len(filters))
-        chances = (
-            run(filters, observed, scale=scale, slots=slots, rows=len(slots))
-            .joint[:, 0]
-            .astype(float)
-        )
+        rng: np.random.Generator,
+    ) -> Draws:
+        """From the posterior of a single curve."""
+        bank, slots = observed.bank, np.arange(len(filters))
+        outcome = run(filters, observed, scale=scale, slots=slots, rows=len(slots))
+        chances = outcome.joint[:, 0].astype(float)
         drawn = filters.take(rng.choice(slots, count, p=chances / chances.sum()))
         rows, volume = np.searchsorted(bank.members, drawn.members), scale * drawn.volumes[:, None]
 
         noise = float(observed.noise[0])
         spread = volume * bank.strengths[rows] / noise
-        innovation = (
-            bank.axes[rows] @ observed.coefficients[:, 0] - volume * bank.centres[rows]
-        ) / noise
-        state = spread * innovation / (1 + spread**2) + rng.normal(size=spread.shape) / np.hypot(
-            1, spread
-        )
+        innovation = bank.axes[rows] @ observed.coefficients[:, 0] - volume * bank.centres[rows]
+        variance = 1 / (1 + spread**2)
+        state = rng.normal(spread * variance * innovation / noise, np.sqrt(variance))
         deviations = np.einsum("fda,fa->fd", bank.rotations[rows], state)
         more_volume, more_transit, more_delay = (deviations * deviation_widths(drawn.members)).T
-        curves = self.responses.at(times, drawn.members)
-        fits = volume * np.einsum("fd,fdt->ft", np.c_[1 + more_volume, deviations[:, 1:]], curves)
-
-        shape, transit, delay = member_parameters(drawn.members)
-        volume = volume[:, 0] * np.maximum(1 + more_volume, 0.1)
+        _, transit, delay = member_parameters(drawn.members)
         svd_peak, svd_slope = self._svd_peaks(drawn.members)
-        tmax_svd = delay + more_delay + svd_peak + svd_slope * more_transit
-        hidden = self.doubt * rng.normal(size=count)
-        delay = delay + more_delay - CENTROID * transit * hidden
-        transit = transit * np.exp(more_transit + hidden)
-        ages = np.arange(0, min(times[-1] - times[0], 60) + 2 * step, step)
-        lags = np.r_[-step * np.arange(math.ceil(max(-delay.min(), 0) / step) + 1, 0, -1), ages]
-        kernels = np.empty((count, len(lags)))
+        return Draws(
+            drawn.members,
+            deviations,
+            volume[:, 0] * np.maximum(1 + more_volume, 0.1),
+            transit * np.exp(more_transit),
+            delay + more_delay,
+            delay + more_delay + svd_peak + svd_slope * more_transit,
+        )
+
+    def members(self, draws: Draws, times: np.ndarray) -> Members:
+        """The draws' kernels, and their curves at `times` (t,)."""
+        curves = self.responses.at(times - draws.lateness, draws.members)
+        shares = np.c_[np.ones(len(curves)), draws.deviations[:, 1:]]
+        fits = draws.volume[:, None] * np.einsum("fd,fdt->ft", shares, curves)
+
+        step, shape = self.responses.step, member_parameters(draws.members)[0]
+        ages = np.arange(0, min(times[-1] - times[0], _LONGEST_LAG) + 2 * step, step)
+        early = math.ceil(max(-draws.delay.min(), 0) / step) + 1
+        lags = np.r_[-step * np.arange(early, 0, -1), ages]
+        kernels = np.empty((len(shape), len(lags)))
         for kind in np.unique(shape):
             chosen = np.flatnonzero(shape == kind)
-            for i, row in zip(chosen, SHAPES[kind].kernels(ages, transit[chosen]), strict=True):
-                kernels[i] = volume[i] * np.interp(lags - delay[i], ages, row, left=0)
-        cbv = volume_scale(self.settings) * volume
+            rows = SHAPES[kind].kernels(ages, draws.transit[chosen])
+            for i, row in zip(chosen, rows, strict=True):
+                kernels[i] = draws.volume[i] * np.interp(lags - draws.delay[i], ages, row, left=0)
+        cbv = volume_scale(self.settings) * draws.volume
         samples = {
-            "cbf": 60 * cbv / transit,
+            "cbf": 60 * cbv / draws.transit,
             "cbv": cbv,
-            "mtt": transit,
-            "tmax_svd": tmax_svd,
-            "tmax": delay + self._peaks(drawn.members),
-            "delay": delay,
+            "mtt": draws.transit,
+            "tmax_svd": draws.tmax_svd,
+            "tmax": draws.delay + self._peaks(draws.members),
+            "delay": draws.delay,
         }
         return Members(lags, kernels, fits, samples)
-
-
-def _bins(order: np.ndarray) -> np.ndarray:
-    """Consecutive numbers for the occupied whole steps of `order`."""
-    return np.unique(np.rint(order), return_inverse=True)[1]

@@ -4,7 +4,6 @@ One voxel cannot tell shapes apart, though its flow depends on them. Thousands c
 all shapes share one distribution of transit time and delay; given one each, they mimic each other.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,43 +25,45 @@ _MIXTURE_FREEDOM = 4  # log likelihood that a mixture gains over the true shape 
 class Likelihoods:
     """`values` (shapes, c, n) of the members in `cells` (c,) for n curves, each to its own scale.
 
-    `least` (n,) is the best member's chi-square.
+    `chi_square` (n,) is the best member's chi-square.
     """
 
     cells: np.ndarray
     values: np.ndarray
-    least: np.ndarray
+    chi_square: np.ndarray
 
     @classmethod
-    def of(cls, blocks: Sequence[Observed], cells: np.ndarray, threads: int) -> "Likelihoods":
-        """Each member is given the volume that matches a curve's length."""
+    def of(cls, observed: Observed, cells: np.ndarray, threads: int) -> "Likelihoods":
+        """Each member is given the volume that matches a curve's norm."""
         members = (CELLS * np.arange(len(SHAPES))[:, None] + cells).ravel()
         slots = np.flatnonzero(ALLOWED.ravel()[members // GRID[2]])
         members = members[slots]
         in_vessels = IN_VESSELS[cells // GRID[2]]
-        pieces = [block.take(span) for block in blocks for span in spans(len(block), 128)]
+        pieces = [observed.take(span) for span in spans(len(observed), 128)]
         ends = np.cumsum([len(piece) for piece in pieces])
         values = np.empty((len(SHAPES) * len(cells), ends[-1]), np.float32)
 
         def fill(index: int) -> np.ndarray:
             piece = pieces[index]
             filters = Filters(members, 1 / piece.bank.norms[members], np.ones(len(members)))
-            outcome = run(filters, piece, scale=piece.length, slots=slots, rows=len(values))
+            outcome = run(filters, piece, scale=piece.norm, slots=slots, rows=len(values))
             joint = outcome.relative_joint().reshape(len(SHAPES), len(cells), -1)
             joint[:, in_vessels] = joint[:, in_vessels].mean(
                 0
             )  # these say nothing of tissue's shape
             values[:, ends[index] - len(piece) : ends[index]] = joint.reshape(len(values), -1)
-            return outcome.least
+            return outcome.chi_square
 
-        least = np.concatenate(map_threads(fill, range(len(pieces)), threads))
-        return cls(cells, values.reshape(len(SHAPES), len(cells), -1), least)
+        chi_square = np.concatenate(map_threads(fill, range(len(pieces)), threads))
+        return cls(cells, values.reshape(len(SHAPES), len(cells), -1), chi_square)
 
     def take(self, chosen: np.ndarray) -> "Likelihoods":
         """The curves for which `chosen` (n,) is true."""
         if chosen.all():
             return self
-        return Likelihoods(self.cells, self.values.compress(chosen, axis=2), self.least[chosen])
+        return Likelihoods(
+            self.cells, self.values.compress(chosen, axis=2), self.chi_square[chosen]
+        )
 
     def likely_cells(self) -> np.ndarray:
         """The cells that any of the curves could come from, under the broad prior."""
@@ -88,6 +89,7 @@ class ShapePrior:
 
     shapes: np.ndarray
     cells: np.ndarray
+    shift: float
     doubt: float
 
     @classmethod
@@ -132,7 +134,7 @@ class ShapePrior:
         behind = np.minimum(scores - score + _MIXTURE_FREEDOM + shortfall, 0)
         rivals = SHAPE_PRIOR / np.median(SHAPE_PRIOR) * np.exp(behind / (tolerance + shortfall / 5))
         shifts = (alone.sum(2) - cells.sum(1)) @ np.log(TRANSITS)
-        return cls(shapes, cells, float(np.sqrt(rivals @ shifts**2 / (rivals.sum() + 1))))
+        return cls(shapes, cells, 0.0, float(np.sqrt(rivals @ shifts**2 / (rivals.sum() + 1))))
 
 
-BROAD_SHAPES = ShapePrior(SHAPE_PRIOR, CELL_PRIOR, 0.0)
+BROAD_SHAPES = ShapePrior(SHAPE_PRIOR, CELL_PRIOR, 0.0, 0.0)

@@ -1,4 +1,4 @@
-"""Empirical Bayes for the adaptive model: from a sample of a scan's curves to its priors."""
+"""Empirical Bayes for the adaptive model: from a sample of a scan's pools to its priors."""
 
 import math
 from collections.abc import Sequence
@@ -6,25 +6,54 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.curve import Curve
+from ...core.curve import AifError, Curve
 from ...core.progress import Progress, Steps
-from ...parallel.threads import map_threads, serial_blas
-from ..noise import relative_aif_noise
-from .bank import CELLS, GRID
+from ...parallel.threads import serial_blas
+from ..pools import Pools
+from ..sampling import even_sample
+from .bank import CELLS, DELAYS, GRID, Bank, Responses
+from .basis import Basis
 from .filters import Filters, Observed, thin
-from .group_prior import GroupPrior
+from .joint_prior import JointPrior
 from .physiology import ALLOWED, CELL_PRIOR
-from .samples import Sample, at_most, spread_within_groups
 from .shape_prior import BROAD_SHAPES, Likelihoods, ShapePrior
+from .spatial.pooling import SliceCurves
+from .trend import ContrastMoments, Trend
 
-_LEAST_DEVIATION = 0.002  # of a curve's length: the spacing of the bank's grid leaves this much
-_SHAPE_SPACING = 0.0015  # of a curve's length: how far a true shape may lie from the nearest
+_LEAST_DEVIATION = 0.002  # of a curve's norm: the spacing of the bank's grid leaves this much
+_SHAPE_SPACING = 0.0015  # of a curve's norm: how far a true shape may lie from the nearest
 _LEAST_DOUBT = 0.02
-_FAINT = 4  # length over noise below which a curve shows nothing
+_FAINT = 4  # signal-to-noise ratio below which a curve shows nothing
 _FEW = 8  # curves or frames; fewer teach nothing
 _MANY = 200  # curves; fewer teach shapes and timing, but not volumes
-_PILOT_CURVES, _CURVES_PER_GROUP, _UNGROUPED_CURVES = 192, 400, 5000
-_SHAPE_CURVES, _POOLED_SHAPE_CURVES = 3000, 1600
+_PILOT_CURVES, _SHAPE_CURVES = 192, 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """A scan's `pools` in random order, of which `redundancy` hold as much as one of their own.
+
+    `common_noise` is the std of noise that whole slices share, over the mean curve's norm.
+    """
+
+    pools: Pools
+    redundancy: float
+    common_noise: float
+    moments: ContrastMoments
+
+    @classmethod
+    def of(
+        cls, slices: Sequence[SliceCurves], pools: Sequence[Pools], count: int, seed: int
+    ) -> "Examples":
+        chosen = even_sample([np.ones(len(each.size), bool) for each in pools], count, seed)
+        some = Pools.joined([each.take(index) for each, index in zip(pools, chosen, strict=True)])
+        some = some.take(np.random.default_rng(seed).permutation(len(some.size)))
+        information = sum(np.sum(1 / each.variance, dtype=float) for each in slices)
+        redundancy = max(float(np.sum(1 / some.variance, dtype=float) / information), 1)
+        noise = np.median(np.hstack([each.noise for each in slices]), 1)
+        norm = np.linalg.norm(np.median(some.coefficients, 1)) + 1e-30
+        common = float(np.sqrt(np.mean(noise**2)) / norm)
+        return cls(some, redundancy, common, ContrastMoments.of(slices, pools, some))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,63 +62,69 @@ class Priors:
 
     Attributes
     ----------
-    groups
-        The whole scan's filters, then each group's if there are several.
+    tissue, any_volume
+        The filters for the scan's pools, and for a region's mean curve.
     rescue
-        Members and their weights, for curves that are unlike their group.
+        Members and their weights, for curves that are unlike the rest.
     deviation
-        How far curves lie from the members, relative to their length.
-    doubt
-        The relative error of flow that all voxels share, for want of the true shape and AIF.
+        How far curves lie from the members, relative to their norm.
+    trend
+        How a voxel's timing follows its contrast with its pool.
+    shift, doubt
+        Mean and std, over the shapes and AIFs that the scan allows, of the change in all log
+        transit times.
     """
 
-    groups: list[Filters]
+    tissue: Filters
+    any_volume: Filters
     rescue: tuple[np.ndarray, np.ndarray]
     deviation: float
+    trend: Trend
+    shift: float
     doubt: float
+    aif_error: AifError
 
     @property
     def members(self) -> np.ndarray:
         """All that are in use, in rising order."""
-        return np.unique(np.concatenate([self.rescue[0], *(f.members for f in self.groups)]))
+        return np.unique(np.r_[self.rescue[0], self.tissue.members, self.any_volume.members])
 
 
 class _Examined:
-    """Curves compared with every shape in some `cells`; arrays are (n,) over all samples."""
+    """Curves compared with every shape in some `cells`; arrays are (n,)."""
 
-    def __init__(
-        self, samples: Sequence[Sample], deviation: float, cells: np.ndarray, threads: int
-    ) -> None:
-        self._blocks = [sample.observed(deviation) for sample in samples]
-        self.likelihoods = Likelihoods.of(self._blocks, cells, threads)
-        self.group = np.concatenate([sample.group for sample in samples])
-        self.length = np.concatenate([block.length for block in self._blocks])
-        self.clarity = self.length / np.concatenate([block.noise for block in self._blocks])
+    def __init__(self, observed: Observed, cells: np.ndarray, threads: int) -> None:
+        self.observed = observed
+        self.likelihoods = Likelihoods.of(observed, cells, threads)
+        self.snr = observed.norm / observed.noise
         # Vessels, and curves that no member fits, such as moving edges, must not shape the prior.
-        clear = self.clarity >= _FAINT
-        vessel = self.length > 3 * np.percentile(self.length[clear] if clear.any() else 0, 75)
-        self.usable = clear & ~vessel & (self.likelihoods.least < self.limits(1e-4))
+        clear = self.snr >= _FAINT
+        vessel = observed.norm > 3 * np.percentile(observed.norm[clear] if clear.any() else 0, 75)
+        self.usable = (
+            clear & ~vessel & (self.likelihoods.chi_square < observed.chi_square_limit(1e-4))
+        )
 
-    def limits(self, chance: float) -> np.ndarray:
-        return np.concatenate([np.full(len(b), b.chi_square_limit(chance)) for b in self._blocks])
+
+def _observed(bank: Bank, pools: Pools, count: int, deviation: float) -> Observed:
+    return Observed.of(bank, pools.coefficients[:, :count], pools.variance[:count], deviation)
 
 
-def _pilot(samples: Sequence[Sample], threads: int) -> tuple[float, np.ndarray]:
-    """How far curves lie from any member, relative to their length, and the cells they need."""
+def _pilot(bank: Bank, pools: Pools, cells: np.ndarray, threads: int) -> tuple[float, np.ndarray]:
+    """How far curves lie from any member, relative to their norm, and the cells they need."""
     deviation = _LEAST_DEVIATION
     for _ in range(5):
-        seen = _Examined(samples, deviation, np.arange(CELLS), threads)
-        clear = seen.clarity >= max(np.median(seen.clarity), 10)
-        excess = (seen.likelihoods.least / seen.limits(0.5) - 1)[clear]
+        seen = _Examined(_observed(bank, pools, _PILOT_CURVES, deviation), cells, threads)
+        clear = seen.snr >= max(np.median(seen.snr), 10)
+        excess = (seen.likelihoods.chi_square / seen.observed.chi_square_limit(0.5) - 1)[clear]
         if not clear.any() or np.median(excess) < 0.1:
             break
-        deviation = math.sqrt(deviation**2 + max(np.median(excess / seen.clarity[clear] ** 2), 0))
+        deviation = math.sqrt(deviation**2 + max(np.median(excess / seen.snr[clear] ** 2), 0))
     return deviation, seen.likelihoods.likely_cells()
 
 
-def _rescue(scan: ShapePrior) -> tuple[np.ndarray, np.ndarray]:
+def _rescue(scan: ShapePrior, in_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Members that reach every transit time and delay, however unlikely, with their weights."""
-    root = np.sqrt(0.9 * scan.cells + 0.1 * CELL_PRIOR)
+    root = np.sqrt(0.9 * scan.cells + 0.1 * CELL_PRIOR) * in_time
     shapes = scan.shapes * (scan.shapes > 0.1 * scan.shapes.max())
     weights = (thin(shapes[:, None, None] * root * ALLOWED[..., None], 2000) * root).ravel()
     members = np.flatnonzero(weights)
@@ -104,56 +139,69 @@ def _has_passed(aif: Curve) -> bool:
     )
 
 
-def _too_weak(blocks: Sequence[Observed]) -> bool:
+def _in_time(aif: Curve, last: float) -> np.ndarray:
+    """(delays,) bool: those with which the bolus shows by the time `last`.
+
+    Any later one would pass for no bolus at all, whatever its flow.
+    """
+    rise = aif.times[np.argmax(aif.values > aif.values.max() / 2)]
+    return max(last - rise - 2, 5) >= DELAYS
+
+
+def _too_weak(observed: Observed) -> bool:
     """Whether even all curves together could not show normal tissue, as before the bolus."""
-    return sum(np.sum((0.03 * np.median(b.bank.norms) / b.noise) ** 2) for b in blocks) < 100
+    return bool(np.sum((0.03 * np.median(observed.bank.norms) / observed.noise) ** 2) < 100)
 
 
 def train(
-    samples: Sequence[Sample], groups: int, voxels: int, aif: Curve, threads: int
+    examples: Examples,
+    responses: Responses,
+    basis: Basis,
+    aif: Curve,
+    aif_error: AifError,
+    all_pools: int,
+    threads: int,
 ) -> Steps[Priors]:
-    """Learn from samples of a scan of so many `voxels`."""
-    curves, scan, deviation = sum(map(len, samples)), BROAD_SHAPES, _LEAST_DEVIATION
-    aif_error = relative_aif_noise(aif)
-    learns = min(curves, len(samples[0].times)) >= _FEW and _has_passed(aif)
-    if learns:
+    """Learn from the examples of a scan that has so many pools in all."""
+    pools, scan, deviation = examples.pools, BROAD_SHAPES, _LEAST_DEVIATION
+    count, in_time, trend = len(pools.size), np.ones(len(DELAYS), bool), Trend()
+    relative_noise = aif_error.noise / max(float(np.linalg.norm(aif.values)), 1e-30)
+    joint = JointPrior.of_scan(scan)
+    if min(count, len(basis.times)) >= _FEW and _has_passed(aif):
+        in_time = _in_time(aif, basis.times[-1])
         with serial_blas():
-            clear = [sample.pooled() for sample in samples] if groups > 1 else samples
-            spread = spread_within_groups(samples) if groups > 1 else np.zeros(2)
-            deviation, cells = _pilot(at_most(clear, _PILOT_CURVES), threads)
+            bank = Bank.of(responses, basis, np.arange(math.prod(GRID)))
+            cells = np.flatnonzero(np.tile(in_time, GRID[1]))
+            deviation, cells = _pilot(bank, pools, cells, threads)
         yield Progress("Learning the prior", 1, 4)
         with serial_blas():
-            count = _SHAPE_CURVES if groups == 1 else _POOLED_SHAPE_CURVES
-            seen = _Examined(at_most(clear, count), deviation, cells, threads)
+            seen = _Examined(_observed(bank, pools, _SHAPE_CURVES, deviation), cells, threads)
         yield Progress("Learning the prior", 2, 4)
-        if seen.usable.sum() >= (_FEW if groups == 1 else 1):
-            power = float(np.sum(seen.clarity[seen.usable] ** 2))
-            tolerance = 3 + 0.5 * power * (_SHAPE_SPACING**2 + aif_error**2)
+        clear = seen.likelihoods.take(seen.usable)
+        if seen.usable.sum() >= _FEW:
+            power = float(np.sum(seen.snr[seen.usable] ** 2))
+            shared = _SHAPE_SPACING**2 + relative_noise**2 + examples.common_noise**2
+            tolerance = 3 * examples.redundancy + 0.5 * power * shared
             with serial_blas():
-                scan = ShapePrior.learn(seen.likelihoods.take(seen.usable), tolerance, threads)
+                scan = ShapePrior.learn(clear, tolerance, threads)
         yield Progress("Learning the prior", 3, 4)
+        joint, observed = JointPrior.of_scan(scan), _observed(bank, pools, count, deviation)
+        if count >= _MANY and not _too_weak(observed):
+            with serial_blas():
+                norms, faint = bank.norms.reshape(GRID[0], CELLS), np.sum(seen.snr < _FAINT)
+                guess = JointPrior.guess(scan, clear, seen.observed.norm[seen.usable], norms, faint)
+                joint = guess.within(in_time).refined(observed)
+                trend = Trend.learn(examples.moments, joint, bank, responses)
 
-    own = at_most(samples, _UNGROUPED_CURVES if groups == 1 else groups * _CURVES_PER_GROUP)
-
-    def of_group(group: int) -> GroupPrior:
-        blocks = [part.observed(deviation) for s in own if len(part := s.of_group(group))]
-        if not learns or curves < _MANY or _too_weak(blocks):
-            return GroupPrior.of_scan(scan)
-        chosen = seen.usable & (seen.group == group)
-        faint = np.sum((seen.clarity < _FAINT) & (seen.group == group))
-        norms = samples[0].bank.norms.reshape(GRID[0], CELLS)
-        clear = seen.likelihoods.take(chosen)
-        guess = GroupPrior.guess(scan, clear, seen.length[chosen], norms, int(faint))
-        return guess.widened(*spread).refined(blocks, 3000 if groups == 1 else 1000)
-
-    fitted = map_threads(of_group, range(groups), threads)
-    # A filter costs a few nanoseconds per voxel, so small scans can afford many.
-    affordable = int(min(2e7 / voxels, 150_000))
-    if groups == 1:
-        priors = [fitted[0].filters(max(5000, affordable))]
-    else:
-        whole = GroupPrior(scan.shapes, np.sum([prior.joint for prior in fitted], axis=0))
-        priors = [whole.filters(max(5000, affordable))]
-        priors += map_threads(lambda prior: prior.filters(max(1000, affordable)), fitted, threads)
-    doubt = math.hypot(scan.doubt, 2 * aif_error, _LEAST_DOUBT)
-    return Priors(priors, _rescue(scan), deviation, doubt)
+    # A filter costs a few nanoseconds per pool, so small scans can afford many.
+    budget = int(np.clip(2e7 / all_pools, 3000, 150_000))
+    return Priors(
+        joint.within(in_time).filters(budget),
+        JointPrior.of_scan(scan).within(in_time).filters(max(budget, 20_000)),
+        _rescue(scan, in_time),
+        deviation,
+        trend,
+        scan.shift,
+        math.hypot(scan.doubt, 2 * relative_noise, _LEAST_DOUBT),
+        aif_error,
+    )

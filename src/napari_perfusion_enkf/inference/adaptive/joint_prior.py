@@ -1,33 +1,32 @@
-"""Learns the joint prior of transit time, delay and volume for one group of voxels."""
+"""Learns the joint prior of transit time, delay and volume from a scan's pools."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from ..compiled import single
-from .bank import CELLS, DELAY_STEPS, DELAYS, GRID, TRANSIT_STEPS, TRANSITS, VOLUME_RATIO
+from .bank import CELLS, GRID, VOLUME_RATIO
 from .filters import Filters, Observed, run, thin
 from .physiology import ALLOWED, CELL_PRIOR, IN_VESSELS, VOLUME_PRIOR, VOLUMES
 from .shape_prior import Likelihoods, ShapePrior, shape_weights
-from .shapes import CENTROID
 from .smoothed_em import Smoother, fit_weights
 
 _BROAD = CELL_PRIOR[..., None] * VOLUME_PRIOR
 _SCAN_SHAPES = 10  # the scan's mixture of shapes counts as this many of a group's curves
+_CANDIDATES = 3000  # points of the joint grid that the fit tries
 _ELSEWHERE = 0.05  # share of a first guess that is spread over the rest of the scan's range
 
 
 @dataclass(frozen=True, eq=False)
-class GroupPrior:
+class JointPrior:
     """Weights of `shapes` (shapes,), and `joint` weights (transits, delays, volumes)."""
 
     shapes: np.ndarray
     joint: np.ndarray
 
     @classmethod
-    def of_scan(cls, scan: ShapePrior) -> "GroupPrior":
+    def of_scan(cls, scan: ShapePrior) -> "JointPrior":
         """With nothing learned about volumes."""
         return cls(scan.shapes, scan.cells[..., None] * VOLUME_PRIOR)
 
@@ -36,15 +35,15 @@ class GroupPrior:
         cls,
         scan: ShapePrior,
         clear: Likelihoods,
-        lengths: np.ndarray,
+        curve_norms: np.ndarray,
         norms: np.ndarray,
         faint: int,
-    ) -> "GroupPrior":
-        """From a group's clear curves, their `lengths` (n,) and the members' (shapes, cells).
+    ) -> "JointPrior":
+        """From the clear curves, their `curve_norms` (n,) and the members' (shapes, cells).
 
         `faint` more curves were too weak to show anything.
         """
-        if not len(lengths):
+        if not len(curve_norms):
             return cls.of_scan(scan)
         cells = single(scan.cells.ravel()[clear.cells])
         shapes = shape_weights(cells @ clear.values, _SCAN_SHAPES * scan.shapes, scan.shapes)
@@ -53,7 +52,9 @@ class GroupPrior:
 
         row, curve = np.nonzero(share > 1e-4)
         cell = clear.cells[row]
-        level = np.log(lengths[curve] / (shapes @ norms)[cell] / VOLUMES[0]) / np.log(VOLUME_RATIO)
+        level = np.log(curve_norms[curve] / (shapes @ norms)[cell] / VOLUMES[0]) / np.log(
+            VOLUME_RATIO
+        )
         level = np.clip(level, 0, len(VOLUMES) - 1.001)
         counts = (faint + 1e-9) * cls.of_scan(scan).joint
         for side, part in enumerate((1 - level % 1, level % 1)):
@@ -64,34 +65,21 @@ class GroupPrior:
         counts /= counts.sum()
 
         elsewhere = scan.cells[..., None] * gaussian_filter(counts.sum((0, 1)), 2.5, mode="nearest")
-        joint = Smoother(counts, _BROAD, len(lengths))(counts) + _ELSEWHERE * elsewhere
+        joint = Smoother(counts, _BROAD, len(curve_norms))(counts) + _ELSEWHERE * elsewhere
         return cls(shapes, joint / joint.sum())
 
-    def widened(self, size: float, timing: float) -> "GroupPrior":
-        """With the spread that pooling hid: relative `size`, and `timing` in seconds.
+    def within(self, delays: np.ndarray) -> "JointPrior":
+        """With only the `delays` (delays,) bool."""
+        return replace(self, joint=self.joint * delays[:, None])
 
-        Delay and transit time each get half of the variance in timing.
-        """
-        joint = self.joint
-        for places, steps, width in (
-            (CENTROID * TRANSITS, TRANSIT_STEPS, timing / 2**0.5),
-            (DELAYS, DELAY_STEPS, timing / 2**0.5),
-            (np.log(VOLUMES), 1, size),
-        ):
-            distance = np.abs(places[:, None] - places) / max(width, 1e-6)
-            shares = steps * np.exp(-0.5 * np.minimum(distance, 10) ** 2)
-            joint = np.tensordot(joint, shares / shares.sum(1, keepdims=True), (0, 0))
-        return replace(self, joint=joint)
-
-    def refined(self, blocks: Sequence[Observed], candidates: int) -> "GroupPrior":
-        """Fitted to the voxels' own curves, at so many `candidates` of the joint grid."""
+    def refined(self, observed: Observed) -> "JointPrior":
+        """Fitted to the curves by expectation-maximisation."""
         # Noise would pass for a vessel now and then, with a huge flow; vessels get rescued instead.
         # The square root spreads the candidates into the guess's tails.
         joint = self.joint * ~IN_VESSELS[:, None, None]
-        tried = thin(np.sqrt(joint * (joint > 1e-7)), candidates) > 0
+        tried = thin(np.sqrt(joint * (joint > 1e-7)), _CANDIDATES) > 0
         filters, slots = _product(thin(self.shapes * (self.shapes > 0.02), 5), 1.0 * tried)
-        outcomes = (run(filters, block, slots=slots, rows=tried.sum()) for block in blocks)
-        likelihood = np.hstack([outcome.relative_joint() for outcome in outcomes])
+        likelihood = run(filters, observed, slots=slots, rows=tried.sum()).relative_joint()
 
         box = tuple(slice(max(index.min() - 1, 0), index.max() + 2) for index in np.nonzero(tried))
         start = joint[box].copy()

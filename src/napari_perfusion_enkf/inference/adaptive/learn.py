@@ -1,0 +1,127 @@
+"""Reads a scan for the adaptive model: its noise, its anatomy and surroundings, then its prior."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.progress import Progress, Steps
+from ...core.settings import Settings
+from ...parallel.threads import map_threads, serial_blas, thread_count
+from ..forward import lag_grid
+from ..model import Voxels
+from ..noise import NoiseModel, RawNoise, measured_aif_error
+from ..pools import Pools
+from ..sampling import SAMPLED_VOXELS, even_sample, read_parts, sample_parts
+from ..scan import Scan, UsablePart
+from .bank import Responses
+from .basis import Basis
+from .model import AdaptiveModel
+from .spatial.pooling import Patching, Pooling, SliceCurves
+from .spatial.scales import BinnedScan
+from .training import Examples, train
+
+_LONGEST_KERNEL = 120.0  # s; adaptive residues have died away by then
+_FEWEST_VOXELS = 400  # an image of fewer cannot show how neighbours relate
+_TRAINING_CURVES = 5000
+_USUAL_PIXEL = 1.0  # mm, for arrays that come without a spacing
+
+
+@dataclass(frozen=True, eq=False)
+class _Excerpt:
+    """A sampled part in the scan's basis; `curves.variance` waits for the noise model."""
+
+    curves: SliceCurves
+    noise: RawNoise
+    is_tissue: np.ndarray
+
+
+def learn_adaptive(scan: Scan, settings: Settings) -> Steps[AdaptiveModel]:
+    threads = thread_count(settings.threads)
+    with serial_blas():
+        responses, basis = _responses(scan, settings)
+
+    def digest(part: UsablePart) -> _Excerpt:
+        raw = RawNoise.of(part, scan.aif)
+        return _Excerpt(SliceCurves.of(part, basis, raw.own), raw, part.is_tissue)
+
+    excerpts = yield from sample_parts(scan, digest, threads)
+    noise = NoiseModel.learn([each.noise for each in excerpts.values()], scan.aif, settings)
+    slices = {z: replace(e.curves, variance=noise.shrink(e.noise)) for z, e in excerpts.items()}
+    voxels = sum(len(each.variance) for each in slices.values())
+    pooling = None
+    is_image = len(scan.shape) > 1 and voxels >= _FEWEST_VOXELS
+    if settings.spatial and is_image and basis.noise_rows.any() and basis.rank:
+        pooling, pools = yield from _pool(scan, slices, basis, noise, threads)
+    else:
+        pools = [Pools.of_single_curves(s.coefficients, s.variance) for s in slices.values()]
+
+    with serial_blas():
+        examples = Examples.of(list(slices.values()), pools, _TRAINING_CURVES, settings.seed)
+    all_pools = sum(len(each.variance) for each in pools) * len(scan.times) // len(pools)
+    aif_error = scan.aif_error or measured_aif_error(scan.aif)
+    priors = yield from train(examples, responses, basis, scan.aif, aif_error, all_pools, threads)
+
+    chosen = even_sample([e.is_tissue for e in excerpts.values()], SAMPLED_VOXELS, settings.seed)
+    sample = Pools.joined([each.take(some) for each, some in zip(pools, chosen, strict=True)])
+    unmeasured = np.empty((0, len(sample.size)), np.float32)
+    return AdaptiveModel(
+        settings,
+        scan.aif,
+        scan.baseline_frames,
+        noise,
+        (Voxels(unmeasured, basis.times, sample.variance, sample),),
+        responses,
+        basis,
+        priors,
+        pooling,
+    )
+
+
+def _responses(scan: Scan, settings: Settings) -> tuple[Responses, Basis]:
+    first, last = float(scan.times.min()), float(scan.times.max())
+    lags = lag_grid(scan.times[0], min(last - first + 5, _LONGEST_KERNEL), settings.substeps)
+    responses = Responses.of(scan.aif, first, last, lags)
+    same_times = (scan.times == scan.times[0]).all()
+    times = scan.times[0] if same_times else scan.times.mean(0)
+    weights = np.ones(len(times)) if scan.weights is None else scan.weights.mean(0)
+    curves = responses.typical_curves(times)
+    return responses, Basis.spanning(curves, times, weights, scan.baseline_frames > 0)
+
+
+def _pool(
+    scan: Scan, sampled: dict[int, SliceCurves], basis: Basis, noise: NoiseModel, threads: int
+) -> Steps[tuple[Pooling, list[Pools]]]:
+    """Learn how to pool the scan, and pool its `sampled` slices."""
+    yield Progress("Learning the anatomy")
+    thickness, *pixel = scan.spacing or (None, _USUAL_PIXEL, _USUAL_PIXEL)
+    with serial_blas():
+        patching = Patching.learn(list(sampled.values()), (pixel[0], pixel[1]))
+    binned = BinnedScan.empty(
+        (len(scan.times), *(-(-size // patching.side) for size in scan.shape[-2:])),
+        len(basis.rows),
+        (patching.side * pixel[0], patching.side * pixel[1]),
+        thickness,
+    )
+
+    def add(part: UsablePart) -> None:
+        curves = SliceCurves.of(part, basis, noise.variance(part, scan.aif))
+        binned.add(part.index, patching.patched(curves))
+
+    patched = dict(
+        zip(sampled, map_threads(patching.patched, sampled.values(), threads), strict=True)
+    )
+    with serial_blas():
+        for z, own in patched.items():
+            binned.add(z, own)
+    filled = range(len(scan.times)) if scan.filled is None else np.flatnonzero(scan.filled).tolist()
+    rest = [z for z in filled if z not in sampled]
+    yield from read_parts(scan, rest, add, "Reading the surroundings", threads)
+
+    yield Progress("Learning the surroundings")
+    untrained = Pooling(patching, binned, basis.derivative)
+    scales = map_threads(lambda z: untrained.scales(patched[z], z), sampled, threads)
+    with serial_blas():
+        pooling = untrained.trained(scales)
+    masks = [curves.mask for curves in sampled.values()]
+    pairs = zip(masks, scales, strict=True)
+    return pooling, map_threads(lambda pair: pooling.pools(pair[0], *pair[1]), pairs, threads)

@@ -1,0 +1,1 @@
+"""What a voxel's anatomy and surroundings say of its curve. Start at `pooling.py`."""
