@@ -11,6 +11,7 @@ from simulations import lesion_image, population
 from napari_perfusion_enkf import InputError, OnlineFilter, Settings, infer
 from napari_perfusion_enkf.inference import infer as infer_module
 from napari_perfusion_enkf.inference.posterior import Posterior
+from napari_perfusion_enkf.inference.scan import Scan
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -87,7 +88,7 @@ def test_a_region_is_the_mean_curve_and_surer_than_a_voxel(posterior, study):
 def test_a_slice_and_a_pickled_model_give_the_same_maps(posterior, study, mask):
     np.testing.assert_array_equal(posterior.slice(1).cbf.mean, posterior.cbf.mean[1])
     model = pickle.loads(pickle.dumps(posterior._model))
-    alone = Posterior.of_slice(model, study.curves[:, 1], study.times, mask[1])
+    alone = Posterior(posterior._scan.slice(1), model, threads=1, origin=1)
     np.testing.assert_array_equal(alone.cbf.std, posterior.cbf.std[1])
 
 
@@ -97,9 +98,8 @@ def test_results_do_not_depend_on_threads_or_chunk_size(settings):
         infer(study.curves, study.times, study.aif, settings=replace(settings, threads=threads))
         for threads in (1, 3)
     )
-    chunk = Posterior.of_slice(
-        first._model, study.curves[:, 211:308], study.times, np.ones(97, bool)
-    )
+    some = Scan.of_arrays(study.curves[:, 211:308], study.times, study.aif, None, 0, 1)
+    chunk = Posterior(some, first._model, threads=1)
     for name in ("cbf", "mtt"):
         for ask in (lambda q: q.mean, lambda q: q.std, lambda q: q.probability(4, 30)):
             np.testing.assert_array_equal(ask(first[name]), ask(second[name]))

@@ -95,7 +95,7 @@ class Model(ABC):
         """At most `count` draws for a single voxel."""
 
     def pools(self, part: UsablePart, variance: np.ndarray) -> Pools | None:
-        """The evidence for a part's voxels, whose noise has `variance` (n,), beyond their curves."""
+        """The evidence for a part's voxels, whose noise has `variance` (n,)."""
         return None
 
     def sampled_means(self, *names: str) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """Measurement noise per voxel, from the part of its curve that no tissue could have produced."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -27,11 +28,13 @@ def _signal_basis(aif: Curve, times: tuple[float, ...], weights: tuple[float, ..
     transit = np.array([2.0, 4, 8, 16, 40])[:, None]
     kernels = ((age >= 0) * np.exp(-np.abs(age) / transit) / transit).reshape(-1, len(lags))
     responses = kernels @ arterial_values(aif, frames - lags[:, None])
-    offset = np.array(weights) / np.linalg.norm(weights)
-    responses = responses * weights
+    offset = np.array(weights) / math.hypot(*weights)
+    responses = responses * np.array(weights)
     responses -= np.outer(responses @ offset, offset)
     _, strength, rows = np.linalg.svd(responses, full_matrices=False)
-    rank = min(int(np.sum(strength > 1e-3 * strength[0])), 2 * np.count_nonzero(weights) // 3 - 1)
+    rank = min(
+        int(np.sum(strength > 1e-3 * strength[0])), 2 * int(np.count_nonzero(offset)) // 3 - 1
+    )
     return single(np.vstack([offset, rows[: max(rank, 0)]]))
 
 
@@ -51,7 +54,7 @@ class RawNoise:
         if part.weights is not None:
             curves, weights = curves * single(part.weights[:, None]), part.weights
         basis = _signal_basis(aif, tuple(part.times), tuple(weights))
-        freedom = max(1, np.count_nonzero(weights) - len(basis))
+        freedom = max(1, int(np.count_nonzero(weights)) - len(basis))
         total = energy(curves)
         coefficients = project(basis, curves)
         varies = total - energy(coefficients[:1]) > 1e-6 * total

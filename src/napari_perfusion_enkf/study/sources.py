@@ -63,7 +63,7 @@ def scan_of(series: Series, prepared: Prepared, threads: int) -> Scan:
         prepared.frame_weights,
         series.spacing,
         prepared.aif_error,
-        prepared.mask.any(axis=(1, 2)),
+        np.array([plane.any() for plane in prepared.mask]),
     )
 
 

@@ -34,7 +34,7 @@ class ContrastMoments:
         typical = np.median(sample.coefficients, 1)
         typical /= np.linalg.norm(typical) + 1e-30
         curve, change = np.zeros((2, len(typical)))
-        weight = leverage = variance = 1e-30
+        weight = variance = 1e-30
         for own, each in zip(slices, pools, strict=True):
             norms = np.linalg.norm(each.coefficients, axis=0)
             is_typical = (typical @ each.coefficients > _LIKE_TYPICAL * norms)[each.of_voxel]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..compiled import single
+from ..compiled import project, single
 from ..pools import Pools
 from .mixture import Mixture
 from .readouts import POSITIVE, Draws
@@ -75,13 +75,12 @@ class Unseen:
         """The voxels' posterior, from the weights, means and variances (3, parts, p) of pools."""
         effects = np.array(self._effects(name))
         own, variances = self._own(pools)
-        change = np.float32(self.priors.shift * self._reshaping @ effects)
         if name == "tmax_svd":
-            change = change + self.priors.trend.tmax_svd * pools.contrast
+            change = self.priors.trend.tmax_svd * pools.contrast
         else:
-            change = change + sum(e * row for e, row in zip(effects.tolist(), own, strict=True))
-        squares = ((self._own_causes @ effects) ** 2).tolist()
-        variance = sum(square * row for square, row in zip(squares, variances, strict=True))
+            change = project(single(effects[None]), own)[0]
+        change += self.priors.shift * float(self._reshaping @ effects)
+        variance = project(single((self._own_causes @ effects)[None] ** 2), variances)[0]
         weights, means, spreads = mixture.take(pools.of_voxel, axis=2)
         pooled = Mixture.of_moments(weights, means, spreads, name in POSITIVE)
         return pooled.changed(change, variance, self.shared(name))

@@ -65,7 +65,7 @@ class AnatomyGain:
 
     @classmethod
     def learn(cls, examples: Sequence[AnatomyExample]) -> "AnatomyGain | None":
-        """Fit size = smooth field x gain. None if the anatomy predicts no more than chance would."""
+        """Fit size = smooth field x gain. None if the anatomy predicts no more than chance."""
         every = np.hstack([example.features for example in examples])
         size, weights = (np.hstack([getattr(e, n) for e in examples]) for n in ("size", "weights"))
         if weights.sum() < _PATCHES_PER_TERM * len(_EXPONENTS):

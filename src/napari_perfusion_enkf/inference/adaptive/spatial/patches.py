@@ -102,7 +102,7 @@ class Patches:
         return images.reshape(len(images), -1).take(self._places, axis=1)
 
     def blurred(self, images: np.ndarray, sigma: float) -> np.ndarray:
-        """(c, p) sums over `images` (c, y, x), weighted by a Gaussian of `sigma` mm and height 1."""
+        """(c, p) sums over `images` (c, y, x), with Gaussian weights over `sigma` mm."""
         sizes = zip(self.inside.shape, self.step, strict=True)
         rows, columns = (_blur_matrix(count, sigma / step) for count, step in sizes)
         return self.picked(separable(rows, images, columns))
@@ -113,7 +113,7 @@ class Patches:
         return sums[:-1] / np.maximum(sums[-1], 1e-20)
 
     def interpolated(self, values: np.ndarray, weights: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        """(c, n) at the voxels of `mask` (y, x), bilinear in `values` (c, p) with `weights` (p,)."""
+        """(c, n) in `mask` (y, x), bilinear in `values` (c, p) with `weights` (p,)."""
         if self.side == 1:
             return values
         hats = []

@@ -48,7 +48,7 @@ class BinnedScan:
     @classmethod
     def empty(
         cls,
-        shape: tuple[int, int, int],
+        shape: tuple[int, ...],
         rank: int,
         step: tuple[float, float],
         thickness: float | None,
