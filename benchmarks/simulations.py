@@ -114,8 +114,8 @@ def resampled(study: Study) -> tuple[float, np.ndarray, np.ndarray]:
     return step, aif, curves
 
 
-def truncated_svd(study: Study) -> np.ndarray:
-    """Flow by block-circulant SVD cut at 10 %."""
+def truncated_svd(study: Study, cut: float = 0.1) -> np.ndarray:
+    """Flow by block-circulant SVD, without singular values below `cut` of the largest."""
     step, aif, curves = resampled(study)
-    inverse = np.linalg.pinv(step * circulant(np.r_[aif, 0 * aif]), 0.1)[:, : len(aif)]
+    inverse = np.linalg.pinv(step * circulant(np.r_[aif, 0 * aif]), cut)[:, : len(aif)]
     return 6000 * np.tensordot(inverse, curves, 1).max(0)
