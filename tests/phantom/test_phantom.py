@@ -130,6 +130,11 @@ def test_painted_lesions_replace_the_standard_ones():
         {"shape": (64, 64)},
         {"shape": (1, 5000, 5000)},
         {"labels": np.full(SMALL, 40)},
+        {"labels": np.ones(SMALL), "realistic": True},
+        {"shape": (64, 64), "realistic": True},
+        {"duration": 60},
+        {"lesion": 2},
+        {"bad_frame": 50},
     ],
 )
 def test_bad_options_are_named(options):

@@ -23,7 +23,7 @@ _Z = np.arange(-50.0, 85.0)
 
 # The template averages many heads, so an unusual T1 intensity within a class means that some of
 # them hold the neighbouring class there. This is that class's share at the end of the range.
-_ADMIXTURE = 0.35
+_ADMIXTURE, _FLUID_ADMIXTURE = 0.35, 0.15
 # Radius in mm, and the least radius in pixels: on a coarse grid an artery must still stand out,
 # and the vein must still fill a voxel.
 _RADII = {Label.ARTERY: (1.4, 0.55), Label.VEIN: (4.5, 1.5)}
@@ -65,11 +65,11 @@ def _class_shares() -> np.ndarray:
     """(label, texture step, label) shares of a voxel of the template."""
     texture = np.linspace(-1, 1, 2 * TEXTURE_STEPS + 1)
     shares = np.repeat(np.eye(len(Label), dtype="f4")[:, None], len(texture), axis=1)
-    brighter, darker = _ADMIXTURE * texture.clip(0), _ADMIXTURE * (-texture).clip(0)
+    brighter, darker = texture.clip(0), (-texture).clip(0)
     for label, other, share in (
-        (Label.GREY, Label.WHITE, brighter),
-        (Label.GREY, Label.CSF, darker),
-        (Label.WHITE, Label.GREY, darker),
+        (Label.GREY, Label.WHITE, _ADMIXTURE * brighter),
+        (Label.GREY, Label.CSF, _FLUID_ADMIXTURE * darker),
+        (Label.WHITE, Label.GREY, _ADMIXTURE * darker),
     ):
         shares[label, :, other] += share
         shares[label, :, label] -= share

@@ -37,7 +37,7 @@ _T1 = np.array([1.1, 4.0])  # s, of tissue and of fluid
 
 _SCALP_FLOW = 0.15  # of white matter's
 _VESSEL_SHARE = 0.15  # of blood makes a voxel an artery or a vein
-_PURE_TISSUE, _PURE_BLOOD = 0.9, 0.002  # the least tissue and the most blood of a pure voxel
+_PURE_TISSUE, _PURE_BLOOD = 0.8, 0.002  # the least tissue and the most blood of a pure voxel
 _CURVES_AT_ONCE = 8192
 _SLICES_KEPT = 128  # about 5 MB each at 512 x 512
 

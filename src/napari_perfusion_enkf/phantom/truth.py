@@ -73,7 +73,7 @@ class Phantom:
 
     @cached_property
     def pure(self) -> np.ndarray:
-        """Tissue with next to no fluid, bone or vessel in the voxel."""
+        """Voxels that are over 80 % tissue, and hold next to no vessel."""
         return self._head.volume("pure")
 
     @cached_property
