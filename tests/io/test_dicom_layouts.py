@@ -88,8 +88,8 @@ def test_private_tags_and_sequences_in_implicit_encoding(tmp_path, layout):
 
 
 def test_only_the_requested_planes_are_read_and_each_is_decoded_once(tmp_path, monkeypatch):
-    decoded, decode = [], PixelFile._decode
-    monkeypatch.setattr(PixelFile, "_decode", lambda *a: decoded.append(a) or decode(*a))
+    decoded, decode = [], PixelFile._decoded
+    monkeypatch.setattr(PixelFile, "_decoded", lambda *a: decoded.append(a) or decode(*a))
     data = read_series(write_dicom(random_series(), tmp_path, syntax=uid.RLELossless)).data
     assert not decoded
     data[:, 1].compute()

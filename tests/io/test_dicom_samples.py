@@ -8,6 +8,7 @@ import pytest
 from io_studies import assert_same_volume, warns
 
 from napari_perfusion_enkf import InputError, read_series
+from napari_perfusion_enkf.core.input_file import InputFile
 from napari_perfusion_enkf.io.dicom.geometry import by_position, fit_grid
 from napari_perfusion_enkf.io.dicom.scan import scan_file, scan_folder
 from napari_perfusion_enkf.io.spool import Spool
@@ -76,7 +77,7 @@ def test_tilted_ct_is_static_and_sheared(shared):
 def test_nine_encodings_of_one_static_volume(shared):
     folder = shared / "data/dicom/transfer_syntaxes"
     for number in range(1, 10):
-        images = scan_file(folder / f"in/{number}.dcm").images
+        images = scan_file(InputFile.of(folder / f"in/{number}.dcm")).images
         assert_same_volume(*static_volume(images), *reference(folder))
     for path in (folder / "in", folder / "in/5.dcm"):
         with pytest.raises(InputError, match="static"):

@@ -57,10 +57,8 @@ def test_a_bare_array_is_turned_only_if_its_shape_says_how(tmp_path):
 @pytest.mark.parametrize(
     ("values", "affine", "cause"),
     [
-        (MASK[:3], AXIAL, "8 x 8 x 3 voxels"),
-        (MASK, AXIAL @ nib.affines.from_matvec(np.eye(3), [1, 0, 0]), "position"),
-        (MASK, AXIAL * [1.1, 1, 1, 1], "voxel size"),
-        (MASK, AXIAL * [-1, 1, 1, 1], "orientation"),
+        (MASK, AXIAL @ nib.affines.from_matvec(np.eye(3), [9, 0, 0]), "do not overlap"),
+        (MASK, np.eye(4), "no orientation"),
         (MASK, None, "no orientation"),
         (MASK & False, AXIAL, "empty"),
     ],

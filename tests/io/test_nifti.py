@@ -102,7 +102,7 @@ def test_sidecars_from_windows_and_broken_ones(path):
     sidecar = save(path).parent / "study.json"
     sidecar.write_text('{"Modality": "ct", "RepetitionTime": "2"}', encoding="utf-16")
     assert (read_series(path).modality, read_series(path).times[1]) == ("CT", 2)
-    for text in ("{", "[]", '{"RepetitionTime": "2 s"}', '{"EchoTime": [1, 2]}'):
+    for text in ("{", "[]", '{"RepetitionTime": "2 s"}', '{"EchoTime": [1, 2, 3, 4]}'):
         sidecar.write_text(text)
         with pytest.raises(InputError, match=r"study\.json"):
             read_series(path)
@@ -139,7 +139,7 @@ def test_missing_empty_foreign_and_truncated_files(path):
 
 @pytest.mark.parametrize(
     ("shape", "cause"),
-    [((30000,) * 4, "claims a size"), ((512, 512, 300, 50), "trunc"), ((2,) * 5, "per echo")],
+    [((30000,) * 4, "claims a size"), ((512, 512, 300, 50), "trunc"), ((2,) * 6, "per echo")],
 )
 def test_absurd_sizes(tmp_path, shape, cause):
     header = nib.Nifti1Header()

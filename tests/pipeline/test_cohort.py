@@ -63,9 +63,6 @@ def test_an_interrupted_run_resumes(monkeypatch):
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda: Path("out/b/run.json").unlink(),
-        lambda: os.truncate("out/b/run.json", 200),
-        lambda: os.truncate("out/b/cbf_std.nii.gz", 200),
         lambda: Path("out/b/cbf_mean.nii.gz").unlink(),
         lambda: (
             Path("out/b").rename("out/moved") and Path("out/b/.partial-result-x").mkdir(0o700, True)
@@ -81,6 +78,24 @@ def test_a_half_written_result_is_made_again(damage):
     assert {path: path.read_bytes() for path in Path("out/b").iterdir()} == {
         path: content for path, (content, _) in whole.items()
     }
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda: Path("out/b/run.json").unlink(),
+        lambda: os.truncate("out/b/run.json", 200),
+        lambda: shutil.copy("tissue.nii.gz", "out/b/cbf_std.nii.gz"),
+    ],
+)
+def test_resuming_spares_files_that_cannot_be_shown_to_be_as_written(change):
+    run()
+    change()
+    before = snapshot(Path("out/b"))
+    for options in ([], ["--overwrite"]):
+        assert run(*options) == 1
+        assert "never replaced" in summary("messages")["b"]
+    assert snapshot(Path("out/b")) == before
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from small_studies import QUICK, assert_same_maps, quick_result, snapshot, strok
 from napari_perfusion_enkf import InputError, Settings
 from napari_perfusion_enkf.core import volumes
 from napari_perfusion_enkf.io.aif_table import read_aif
+from napari_perfusion_enkf.io.atomic import file_digest
 from napari_perfusion_enkf.io.nifti_volume import write_volume
 from napari_perfusion_enkf.results.folder import is_result, load_result
 from napari_perfusion_enkf.results.record import settings_from_json, settings_to_json
@@ -79,7 +80,7 @@ def test_a_tilted_grid_keeps_its_shear_and_gets_no_false_qform(tmp_path):
 
 def test_the_record_is_strict_json(saved):
     record = json.loads((saved / "run.json").read_text(), parse_constant=pytest.fail)
-    assert record["format_version"] == 1
+    assert record["format_version"] == 2
     assert record["settings"]["flow_ranges"] == [[None, 10], [20, 40], [50, None]]
     assert {*record["files"], "run.json"} == {path.name for path in saved.iterdir()}
     assert record["median_cbf"] == pytest.approx(np.nanmedian(quick_result().maps["cbf_mean"]))
@@ -131,8 +132,9 @@ def test_overwriting_removes_old_maps_and_only_those(tmp_path):
     others = [folder / "notes.txt", folder / "p_cbf_below_15.nii.gz", tmp_path / "cbf_mean.nii.gz"]
     for path in others:
         path.write_text("mine")
-    files = json.loads((folder / "run.json").read_text())["files"]
-    edit_record(folder, files=files | {"notes.txt": "", "../cbf_mean.nii.gz": ""})
+    files, digest = load_result(folder).record["files"], file_digest(others[0])
+    claims = {"notes.txt": digest, "../cbf_mean.nii.gz": digest}
+    edit_record(folder, files=files | claims, format_version=1)  # which has no checksum of its own
     save_result(quick_result(), folder, overwrite=True, report=False)
     assert not (folder / "tmax_mean.nii.gz").exists()
     assert [path.read_text() for path in others] == ["mine"] * 3
@@ -182,7 +184,7 @@ def test_changed_and_removed_maps_are_reported(saved):
         (lambda out: os.truncate(out / "cbf_mean.nii.gz", 900), "cbf_mean.nii.gz is truncated"),
         (lambda out: os.truncate(out / "run.json", 300), "run.json is damaged"),
         (lambda out: (out / "mask.nii.gz").unlink(), "mask.nii.gz"),
-        (lambda out: edit_record(out, format_version=2), "Upgrade"),
+        (lambda out: edit_record(out, format_version=3), "Upgrade"),
         (lambda out: edit_record(out, aif=None), "run.json is damaged"),
         (lambda out: edit_record(out, settings={"colour": 1}), "'colour'"),
         (lambda out: edit_record(out, input={"shape": [50] + [10**6] * 3}), "has the shape"),

@@ -12,9 +12,9 @@ from ..core.series import MODALITIES
 from ..core.settings import UNITS, Settings
 from ..core.settings_text import AUTOMATIC, parse_ranges, setting_help, setting_text
 
-READ_OPTIONS = ("series", "echo", "interval", "modality", "echo_time")
+READ_OPTIONS = ("series", "echo", "interval", "modality", "echo_time", "times")
 
-_INPUT_HELP = "a DICOM folder or file, a 4D NIfTI image or a phantom folder"
+_INPUT_HELP = "a DICOM folder, file or zip; a 4D image or a folder of frames; or a phantom folder"
 _MAX_SLICE = 100_000
 
 
@@ -52,8 +52,8 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         help="the result folder; several inputs get a subfolder each, and can be resumed",
     )
     add("--overwrite", action="store_true", help="replace results that are there already")
-    add("--aif", type=_path, metavar="TABLE", help="times and values of the arterial input")
-    add("--mask", type=_path, metavar="NIFTI", help="the voxels to analyse")
+    add("--aif", type=_path, metavar="FILE", help="the arterial input: a table, or a drawn region")
+    add("--mask", type=_path, metavar="IMAGE", help="the voxels to analyse")
     add(
         "--settings",
         type=_path,
@@ -67,6 +67,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         help=f"some of {','.join(UNITS)} (default: all; cbf,cbv for the paper's model)",
     )
     add("--slices", type=_slices, metavar="LIST", help="such as 3,8-12, counted from 0")
+    add("--label", metavar="TEXT", help="a line for the head of the report, such as a case number")
     add("--no-report", action="store_true", help="leave out report.html")
     add("--dicom", action="store_true", help="add Parametric Maps, with the study's identifiers")
     add("--scheduler", metavar="ADDRESS", help="filter on this dask.distributed cluster")
@@ -76,6 +77,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add("--series", type=int, metavar="N", help="which series, as numbered by 'info'")
     add("--echo", type=int, metavar="N", help="which echo, counted from 1")
     add("--interval", type=float, metavar="SECONDS", help="replaces the stored frame times")
+    add("--times", type=_path, metavar="FILE", help="a time per frame; replaces the stored ones")
     add("--modality", type=_modality, choices=MODALITIES, help="replaces the stored modality")
     add("--echo-time", type=float, metavar="SECONDS", help="replaces the stored echo time")
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from argparse import Namespace
+from functools import partial
 from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
@@ -30,13 +31,13 @@ def main(arguments: Namespace) -> int:
         console.say(f"{obstacle} Writing maps and a picture instead.")
     folder = arguments.out or (None if shows_viewer else _default_folder(arguments.overwrite))
     if folder:
-        check_destination(folder, arguments.overwrite)
+        check_destination(folder, arguments.overwrite, [PICTURE_NAME, REPORT_NAME])
     phantom = ct_sample()
     result = console.run(analysis_steps(phantom.series))
     console.warn(result.warnings)
     if folder:
-        console.run(export_steps(result, folder, overwrite=arguments.overwrite))
-        _write_picture(result, folder / PICTURE_NAME)
+        extras = {PICTURE_NAME: partial(_write_picture, result)}
+        console.run(export_steps(result, folder, overwrite=arguments.overwrite, extras=extras))
         folder = folder.absolute()
         console.say(f"The demo's results are in {folder}")
         console.table(

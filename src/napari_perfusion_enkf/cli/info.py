@@ -5,17 +5,12 @@ from pathlib import Path
 
 import nibabel as nib
 
+from ..analysis.stroke_volumes import StrokeSummary
 from ..io.damage import reading
 from ..io.read import SeriesInfo, list_series, read_series
 from ..results.folder import changed_files, is_result
-from ..results.record import Record, read_record, record_path
+from ..results.record import Record, read_record, record_path, settings_from_json
 from .console import Console
-
-_VOLUMES = {
-    "core_ml": "core, ml",
-    "hypoperfusion_ml": "hypoperfusion, ml",
-    "mismatch_ml": "mismatch, ml",
-}
 
 
 def main(arguments: Namespace) -> int:
@@ -30,17 +25,18 @@ def main(arguments: Namespace) -> int:
     return 0
 
 
-def outcome_rows(record: Record) -> list[tuple[str, str]]:
+def outcome_rows(record: Record, path: Path) -> list[tuple[str, str]]:
     """A run's main figures."""
     flow = record["maps"]["cbf_mean"]
     rows = [
         ("mask, ml", f"{record['mask']['ml']:.1f}"),
         ("median flow", f"{record['median_cbf']:.1f} {flow['unit']}"),
     ]
-    for key, label in _VOLUMES.items() if record["stroke"] else ():
-        text = "{value:.1f} (90 %: {low:.1f} to {high:.1f})".format(**record["stroke"][key])
-        rows.append((label, text))
-    return rows
+    if not record["stroke"]:
+        return rows
+    summary = StrokeSummary.from_record(record, settings_from_json(record["settings"], path), {})
+    rows += [("stroke volumes", "with their 90 % intervals"), *summary.rows()]
+    return rows + [("note", note) for note in summary.notes]
 
 
 def _result_rows(path: Path) -> list[tuple[str, str]]:
@@ -50,7 +46,7 @@ def _result_rows(path: Path) -> list[tuple[str, str]]:
             ("version", f"{record['package_version']} (format {record['format_version']})"),
             ("model", record["settings"]["model"]),
             ("maps", ", ".join(record["maps"])),
-            *outcome_rows(record),
+            *outcome_rows(record, path),
             *(("warning", warning) for warning in record["warnings"]),
             *(("changed or missing", name) for name in changed_files(path.parent, record)),
         ]

@@ -20,7 +20,7 @@ from ..results.record import (
 )
 from ..study.pipeline import checked_quantities
 from .arguments import READ_OPTIONS
-from .cohort import SUMMARY_NAME, StudyDone, StudyStarted, cohort_steps
+from .cohort import StudyDone, StudyStarted, cohort_steps
 from .console import Console
 from .info import outcome_rows
 from .job import Job, job_steps, open_study
@@ -30,7 +30,8 @@ def main(arguments: Namespace) -> int:
     console, job = Console(arguments.quiet), _job(arguments)
     checked_quantities(job.quantities, job.settings)
     if taken := {k: v for k, v in job.read_options.items() if k not in arguments}:
-        options = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in taken.items())
+        shown = taken | ({"times": "(its list)"} if "times" in taken else {})
+        options = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in shown.items())
         console.warn([f"Reading as the earlier run did: {options}"], "note")
     with connect(arguments.scheduler) if arguments.scheduler else nullcontext() as client:
         run = _run_one if len(arguments.inputs) == 1 else _run_many
@@ -44,16 +45,19 @@ def _job(arguments: Namespace) -> Job:
     settings = replace(base.settings, **changes)
     # One model's quantities need not exist, or be quick, in the other.
     quantities = base.quantities if settings.model == base.settings.model else None
+    options = {key: given[key] for key in READ_OPTIONS if key in given}
+    overruled = ("interval", "times") if options.keys() & {"interval", "times"} else ()
     return replace(
         base,
         settings=settings,
-        read_options=base.read_options | {key: given[key] for key in READ_OPTIONS if key in given},
+        read_options={k: v for k, v in base.read_options.items() if k not in overruled} | options,
         aif=arguments.aif,
         mask=arguments.mask,
         slices=arguments.slices,
         quantities=arguments.quantities or quantities,
         report=not arguments.no_report,
         dicom=arguments.dicom,
+        label=arguments.label,
     )
 
 
@@ -67,7 +71,9 @@ def _earlier_job(path: Path) -> Job:
         options = record["input"]["options"]
         return Job(
             settings=settings_from_json(record["settings"], path),
-            read_options={key: options[key] for key in READ_OPTIONS if key in options},
+            read_options={
+                key: options[key] for key in READ_OPTIONS if options.get(key) is not None
+            },
             quantities=list(record["quantities"]),
             earlier=path,
         )
@@ -79,9 +85,10 @@ def _run_one(arguments: Namespace, job: Job, console: Console) -> int:
     console.show(Progress("Reading"))
     study = open_study(arguments.inputs[0], job)
     result = console.run(job_steps(study, job, folder, arguments.overwrite))
-    console.warn(result.warnings)
+    record = read_record(folder / RECORD_NAME)
+    console.warn(record["warnings"])
     console.say(f"Wrote {len(result.maps)} maps to {folder}")
-    console.table(outcome_rows(read_record(folder / RECORD_NAME)))
+    console.table(outcome_rows(record, folder))
     return 0
 
 
@@ -89,9 +96,8 @@ def _run_many(arguments: Namespace, job: Job, console: Console) -> int:
     if job.aif or job.mask:
         console.warn(["--aif and --mask apply to every one of the studies."])
     steps = cohort_steps(arguments.inputs, job, arguments.out, arguments.overwrite)
-    outcomes = console.run(steps, partial(_show_study, console))
+    outcomes, summary = console.run(steps, partial(_show_study, console))
     failed = sum(outcome.error is not None for outcome in outcomes)
-    summary = arguments.out / SUMMARY_NAME
     console.say(f"{len(outcomes) - failed} done, {failed} failed. See {summary}")
     return 1 if failed else 0
 

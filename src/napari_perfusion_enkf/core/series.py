@@ -8,9 +8,19 @@ import numpy as np
 
 from .curve import Curve, check_times
 from .errors import InputError
+from .input_file import InputFile
 
 Modality = Literal["CT", "MR", "concentration"]
 MODALITIES: tuple[Modality, ...] = get_args(Modality)
+MAX_FRAMES = 2_000
+
+
+def check_frame_count(frames: int, subject: object = "The series") -> None:
+    if frames > MAX_FRAMES:
+        raise InputError(
+            f"{subject} has {frames:,} frames, over the limit of {MAX_FRAMES:,}. "
+            "Keep those around the bolus, and check that time is the last axis of the file."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +53,8 @@ class Series:
         The image files behind a DICOM series, to which Parametric Maps refer.
     warnings
         What the reader had to assume or found odd, free of paths and identifiers.
+    files
+        All the files behind `data`, as they were when the series was opened.
     """
 
     data: Any = field(repr=False)
@@ -57,11 +69,13 @@ class Series:
     dicom_files: tuple[Path, ...] = field(default=(), repr=False)
     warnings: tuple[str, ...] = ()
     oriented: bool = True
+    files: tuple[InputFile, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", np.asarray(self.times, float))
         object.__setattr__(self, "affine", np.asarray(self.affine, float))
         check_times(self.times)
+        check_frame_count(len(self.times))
         shape = tuple(self.data.shape)
         if len(shape) != 4 or shape[0] != len(self.times):
             raise InputError(

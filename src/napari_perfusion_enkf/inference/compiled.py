@@ -1,38 +1,23 @@
-"""How loops are compiled, and the linear maps of many curves that all models use.
+"""The linear maps of many curves that all models use.
 
-Compiled loops release the GIL and run on our own thread pool. Those that call each other share a
-module, because Numba's cache does not notice edits in another file. Unlike BLAS, they round alike
-for every chunk size.
+Unlike BLAS, these compiled loops round alike for every chunk size.
 """
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numba
 import numpy as np
+
+from ..parallel.compiling import compiled
 
 _TILE = 256  # voxels whose curves stay in the first-level cache
 
 
-def compiled(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """Compile on first use, keeping NaN intact.
-
-    `reorder_sums` lets a sum vectorise. Loops across voxels never need it, so a voxel's result
-    does not depend on which other voxels share its chunk.
-    """
-    flags = {"contract", "reassoc", "nsz"} if reorder_sums else {"contract"}
-
-    def compile_(function: Callable[..., Any]) -> Any:
-        return numba.njit(nogil=True, cache=True, fastmath=flags, error_model="numpy")(function)
-
-    return compile_
-
-
 def needs_compiling() -> bool:
-    """Whether no loop has been cached yet, as on the first run after installing."""
+    """Whether the loops are yet to be compiled: after installing, or where no cache can be kept."""
     stats = getattr(project, "stats", None)  # absent when the JIT is switched off
-    return stats is not None and not any(Path(stats.cache_path).glob("compiled.project*.nbi"))
+    if stats is None or project.signatures:
+        return False
+    return not (stats.cache_path and any(Path(stats.cache_path).glob("compiled.project*.nbi")))
 
 
 @compiled()

@@ -1,7 +1,6 @@
 """An arterial input function (AIF) from a table of times and values."""
 
 import os
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,98 +8,111 @@ import numpy as np
 from ..core.curve import Curve
 from ..core.errors import InputError
 from .table import TextTable, read_table
+from .times_table import (
+    TIME,
+    counts_up,
+    has_unit,
+    in_seconds,
+    is_counter,
+    rising_order,
+    says,
+    time_columns,
+)
 
-_SECONDS_PER_UNIT = {
-    r"(t|time)?(ms|msecs?)|millis\w*": 1e-3,
-    r"(t|time)?mins?|minut\w*": 60.0,
-    r"s|secs?|se[ck][ou]nd\w*": 1.0,
-}
-_TIME = rf"t|times?|timestamp|zeit|temps|tiempo|tempo|tijd|{'|'.join(_SECONDS_PER_UNIT)}"
-_COUNTER = r"frames?|index|volume|dynamic|n|no|nr|number"
 _ARTERY = r"aif|arter\w*"
 MIN_SAMPLES = 3
 UNCOVERED_SHARE = 0.1  # of the scan, at its end
 LONGEST_IN_SCANS = 30
 
 
-def read_aif(path: str | os.PathLike[str], frame_times: np.ndarray) -> Curve:
+def read_aif(
+    path: str | os.PathLike[str], frame_times: np.ndarray, notes: list[str] | None = None
+) -> Curve:
     """Read (time, value) rows, or one value for each of `frame_times` (t,).
 
     Times count from the first frame, in seconds unless the heading says ms or min.
-    The curve keeps the table's own time grid.
+    The curve keeps the table's own time grid. What had to be assumed is added to `notes`.
     """
-    table = read_table(Path(path).expanduser())
-    frame_times = np.asarray(frame_times, float)
-    time_column, value_column = _columns(table)
+    table = read_table(Path(path).expanduser(), _ARTERY)
+    frame_times, remarks = np.asarray(frame_times, float), table.notes("AIF table")
+    axis, value_column = _columns(table)
     if len(table.rows) < MIN_SAMPLES:
         raise InputError(f"{table.path} has too few rows of numbers ({len(table.rows)}).")
-    if time_column is None:
-        times, (values,) = frame_times, table.numbers([value_column])
-        if len(values) != len(times):
-            raise InputError(
-                f"{table.path} has {len(values)} values and no times, but the series has "
-                f"{len(times)} frames. Give one value per frame, or add a column 'time_s'."
-            )
-    else:
-        times, values = table.numbers([time_column, value_column])
-        times = times * _seconds_per_unit(table.names[time_column])
-        order = _rising_order(times, table)
-        times, values = times[order], values[order]
-        _check_coverage(times, frame_times, table.path)
+    (values,), times = table.numbers([value_column]), frame_times
+    if axis is not None:
+        (places,) = table.numbers([axis])
+        order = rising_order(places, table)
+        places, values = places[order], values[order]
+        if not _numbers_the_frames(table, axis, places, frame_times, remarks):
+            times = in_seconds(places, table.names[axis])
+            _check_coverage(times, frame_times, table.path)
+    if len(values) != len(times):
+        raise InputError(
+            f"{table.path} has {len(values)} values and no times, but the series has "
+            f"{len(times)} frames. Give one value per frame, or add a column 'time_s'."
+        )
     if not np.isfinite(values).all() or values.max() <= max(values[-1], 0):
         raise InputError(
             f"{table.path} holds no bolus: its values must be finite, rise above 0 and fall "
             "again. Check that it has a column of concentrations."
         )
+    if notes is not None:
+        notes += remarks
     return Curve(times, values)
 
 
-def _says(heading: str, pattern: str) -> bool:
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
-    return any(re.fullmatch(pattern, word) for word in words)
-
-
 def _columns(table: TextTable) -> tuple[int | None, int]:
-    """The column of times, if any, and that of values."""
+    """The column of times or frame numbers, if any, and that of values."""
     names = table.names
     if len(names) == 1:
         return None, 0
     columns = range(len(names))
-    arteries = [column for column in columns if _says(names[column], _ARTERY)]
-    clocks = [column for column in columns if _says(names[column], _TIME)]
+    arteries = [column for column in columns if says(names[column], _ARTERY)]
+    clocks = time_columns(table)
     clocks = [column for column in clocks if column not in arteries] or clocks
-    counters = [column for column in columns if _says(names[column], _COUNTER)]
+    counters = [c for c in columns if c not in arteries and is_counter(table, c)]
     if not names[0] and all(names[1:]):
         counters.append(0)  # the index that pandas and R write
-    time = clocks[0] if clocks else None
-    if time is None and 0 not in counters and len(names) == 2:
-        time = 1 if arteries == [0] and names[1] else 0
-    others = [column for column in columns if column != time]
+    axis = clocks[0] if clocks else None
+    if axis is None and len(names) == 2:
+        axis = 1 if arteries == [0] and names[1] else 0
+    elif axis is None and counters:
+        axis = counters[0]
+    others = [column for column in columns if column != axis]
     named = [column for column in others if column in arteries]
-    values = named or [column for column in others if column not in counters] or others
-    if len(values) != 1 or (time is None and not counters):
+    values = named or [c for c in others if c not in counters + clocks] or others
+    if len(values) != 1 or axis is None:
         raise InputError(
             f"{table.path} has {len(names)} columns, and it is unclear which hold the times and "
             "the AIF. Head them 'time_s' and 'aif'."
         )
-    return time, values[0]
+    return axis, values[0]
 
 
-def _seconds_per_unit(heading: str) -> float:
-    return next((unit for word, unit in _SECONDS_PER_UNIT.items() if _says(heading, word)), 1.0)
-
-
-def _rising_order(times: np.ndarray, table: TextTable) -> slice:
-    if (np.diff(times) < 0).all():
-        return slice(None, None, -1)
-    stalls = np.flatnonzero(~(np.diff(times) > 0))
-    if stalls.size:
-        raise InputError(
-            f"{table.path}, line {table.rows[stalls[0] + 1][0]}: times must rise, but "
-            f"{times[stalls[0] + 1]:g} s follows {times[stalls[0]]:g} s. Sort the table by time, "
-            "and head its columns 'time_s' and 'aif'."
+def _numbers_the_frames(
+    table: TextTable, axis: int, places: np.ndarray, frame_times: np.ndarray, remarks: list[str]
+) -> bool:
+    """Whether the column counts frames. Taken for seconds, that would rescale the flow."""
+    heading = table.names[axis]
+    if is_counter(table, axis):
+        return True
+    if not counts_up(places) or np.array_equal(places, frame_times.round(3)):
+        return False
+    is_per_frame = len(places) == len(frame_times)
+    if is_per_frame and not has_unit(heading):
+        remarks.append(
+            "The AIF table's first column counts up by 1, with a row for each frame: it is read "
+            "as frame numbers. If it holds seconds, head it 'time_s'."
         )
-    return slice(None)
+        return True
+    if is_per_frame and np.ptp(places - frame_times) > 1:
+        remarks.append(
+            "The AIF table has a row for each frame, but its times count up by 1 and the frames' "
+            "do not. If it only numbers the frames, the flow is wrong: head that column 'frame'."
+        )
+    elif not says(heading, TIME):
+        remarks.append("The AIF table's first column counts up by 1; it is read as seconds.")
+    return False
 
 
 def _check_coverage(times: np.ndarray, frame_times: np.ndarray, path: Path) -> None:

@@ -48,10 +48,14 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    write_text(path, csv_text(columns, rows))
+
+
+def csv_text(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Unknown numbers become empty cells, and no text can act as a spreadsheet formula."""
     text = io.StringIO()
     csv.writer(text).writerows([_cell(value) for value in row] for row in (columns, *rows))
-    write_text(path, text.getvalue())
+    return text.getvalue()
 
 
 def _cell(value: object) -> object:

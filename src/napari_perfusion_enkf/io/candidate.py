@@ -2,11 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NoReturn
 
+from ..core.errors import InputError
 from ..core.series import Modality, Series
 from .lazy import Shape
 
-TYPE_THE_INTERVAL = "Type the frame interval in seconds (--interval)."
+TYPE_THE_INTERVAL = "Type the frame interval in seconds (--interval), or list the times (--times)."
+NO_SLICE_TIMES = (
+    "The files give no slice times, so all slices of a frame are taken as simultaneous. For a "
+    "shuttle or spiral scan that is wrong, and shifts the delay and Tmax from slice to slice."
+)
 
 
 @dataclass(frozen=True)
@@ -15,6 +21,9 @@ class Candidate:
 
     `load(interval, echo)` returns it or raises an InputError. An interval in seconds replaces
     the stored times; echoes count from 1. `echo_times` has one entry per echo, in seconds.
+    `slices_timed` says whether the files can tell when each slice was measured, and
+    `load_static()` returns a DICOM series of one frame. `description` may hold the scanner's free
+    text, so it belongs in listings and never in the first line of a message.
     """
 
     description: str
@@ -22,6 +31,17 @@ class Candidate:
     shape: Shape
     load: Callable[[float | None, int], Series]
     echo_times: tuple[float | None, ...] = ()
+    slices_timed: bool = True
+    load_static: Callable[[], Series] | None = None
+
+
+def unreadable(description: str, message: str) -> Candidate:
+    """It is listed, so that choosing it says what is wrong."""
+
+    def load(interval: float | None, echo: int) -> NoReturn:
+        raise InputError(message)
+
+    return Candidate(description, None, (0, 0, 0, 0), load)
 
 
 def static_message(subject: object) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import uuid
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ import dask.array as da
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.input_file import InputFile
 from .damage import reading, truncated
 
 MAX_SIDE = 8192
@@ -26,13 +28,28 @@ def lazy_frames(read_plane: PlaneReader, shape: Shape) -> da.Array:
 
     With a chunk per plane, a frame and a slice's time course both read only what they hold.
     """
-    return da.from_array(
-        _Planes(read_plane, shape),
+    planes = _Planes(read_plane, shape)
+    frames = da.from_array(
+        planes,
         chunks=(1, 1, -1, -1),
         name=f"frames-{uuid.uuid4().hex}",
         fancy=False,
         meta=np.empty((0, 0, 0, 0), np.float32),
     )
+    _PLANES[frames.name] = planes
+    return frames
+
+
+def read_frame(data: Any, t: int) -> np.ndarray:
+    """(z, y, x) float32 of any (t, z, y, x) array; a reader's own needs no graph of tasks."""
+    if not isinstance(data, da.Array):
+        return np.asarray(data[t], np.float32)
+    if (planes := _PLANES.get(data.name)) is None:
+        return np.asarray(data[t].compute(scheduler="synchronous"), np.float32)
+    frame = np.empty(planes.shape[1:], np.float32)
+    for z in range(len(frame)):
+        frame[z] = planes.read_plane(range(planes.shape[0])[t], z)
+    return frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +66,11 @@ class _Planes:
         t, z, y, x = key + (slice(None),) * (4 - len(key))
         frames, slices = np.arange(self.shape[0])[t], np.arange(self.shape[1])[z]
         planes = [self.read_plane(int(i), int(j)) for i in frames.flat for j in slices.flat]
-        # A copy is made only where needed, above all of a memory map, which must not stay open.
-        block = np.require(planes[0] if len(planes) == 1 else planes, self.dtype, ["C", "W", "O"])
+        block = np.require(planes[0] if len(planes) == 1 else planes, self.dtype, ["C", "W"])
         return block.reshape(frames.shape + slices.shape + self.shape[2:])[..., y, x]
+
+
+_PLANES: weakref.WeakValueDictionary[str, _Planes] = weakref.WeakValueDictionary()  # by array name
 
 
 def check_size(shape: tuple[int, ...], path: Path) -> None:
@@ -69,9 +88,12 @@ def check_size(shape: tuple[int, ...], path: Path) -> None:
         )
 
 
-def mapped(path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
-    """A memory map of one block. Its pages leave resident memory when the caller drops it."""
-    with reading(path):
-        if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
-            raise truncated(path)
-        return np.asarray(np.memmap(path, dtype, "r", offset, shape))
+def read_block(
+    source: InputFile, offset: int, dtype: np.dtype, shape: tuple[int, ...]
+) -> np.ndarray:
+    block = np.empty(shape, dtype)
+    with reading(source.path), source.open() as file:
+        file.seek(offset)
+        if file.readinto(block.reshape(-1).view(np.uint8)) < block.nbytes:  # type: ignore[attr-defined]
+            raise truncated(source.path)
+    return block

@@ -1,75 +1,111 @@
-"""A mask file, brought onto the grid of its series."""
+"""A mask or a drawn region from a file, brought onto the grid of its series."""
 
-import itertools
 import os
 from pathlib import Path
+from typing import Any
 
-import nibabel as nib
 import numpy as np
-import tifffile
 
 from ..core.errors import InputError
 from ..core.series import Series
 from .damage import reading
-from .nifti import NiftiImage, is_nifti
+from .image_files import IMAGE_FORMATS, is_image_file, open_image
+from .stored_image import is_placeholder
+from .volume import MOST_LABELS, Volume, on_same_grid, resample
 
-TOLERANCE_VOXELS = 0.25
+HIGHEST_PROBABILITY = 1.5  # interpolation overshoots 1
+_ARRAY_SUFFIXES = (".tif", ".tiff", ".npy")
 
 
-def read_mask(path: str | os.PathLike[str], series: Series) -> np.ndarray:
-    """(z, y, x) bool: voxels above zero in any frame of a NIfTI, TIFF or .npy file.
+def is_mask_file(path: Path) -> bool:
+    return is_image_file(path) or path.suffix.lower() in _ARRAY_SUFFIXES
 
-    A NIfTI mask may store its axes in any order and direction, but is never resampled.
+
+def read_mask(
+    path: str | os.PathLike[str],
+    series: Series,
+    notes: list[str] | None = None,
+    *,
+    subject: str = "mask",
+) -> np.ndarray:
+    """(z, y, x) bool: the voxels above zero in any frame or, of probabilities, those from a half.
+
+    What the user should know, such as that it was resampled, is added to `notes`.
+    Messages call the file the `subject`.
     """
-    path = Path(path).expanduser()
-    if is_nifti(path):
-        mask = _from_nifti(path, series)
-    elif path.suffix.lower() in (".tif", ".tiff", ".npy"):
-        mask = _from_array(path, series)
-    else:
-        raise InputError(f"{path}: a mask must be NIfTI (.nii, .nii.gz), TIFF or NumPy (.npy).")
-    if not mask.any():
-        raise InputError(f"The mask {path} is empty. Draw it again, or leave it out.")
-    return np.ascontiguousarray(mask)
+    path, remarks = Path(path).expanduser(), list[str]()
+    if not is_mask_file(path):
+        raise InputError(f"{path}: the {subject} must be {IMAGE_FORMATS}, TIFF or NumPy (.npy).")
+    volume = _image(path) if is_image_file(path) else _array(path, series)
+    inside = _inside(volume.values, remarks)
+    if not inside.any():
+        raise InputError(f"The {subject} {path} is empty. Draw it again, or leave it out.")
+    try:
+        mask = _placed(Volume(inside, volume.affine, volume.oriented), series, remarks)
+    except InputError as error:
+        raise InputError(f"The {subject} {path} does not fit the series. {error}") from None
+    if remarks and notes is not None:
+        notes.append(f"About the given {subject}: {' '.join(remarks)}")
+    return mask
 
 
-def _from_nifti(path: Path, series: Series) -> np.ndarray:
-    image = NiftiImage(path)
-    grid = tuple(series.data.shape[:0:-1])  # (x, y, z), the order that affines use
-    stored = image.shape[:0:-1]
-    if sorted(stored) != sorted(grid):
-        raise _wrong_grid(path, f"it has {_size(stored)} voxels and the series {_size(grid)}")
-    placed = image.oriented or series.oriented  # if neither is, the order of voxels is all there is
-    to_series = np.linalg.solve(series.affine, image.affine) if placed else np.eye(4)
-    orientation = nib.io_orientation(to_series)
-    residual = to_series @ nib.orientations.inv_ornt_aff(orientation, stored)
-    corners = np.array(list(itertools.product(*((0, size - 1) for size in grid))))
-    shift = np.abs(nib.affines.apply_affine(residual, corners) - corners).max()
-    turned = tuple(stored[axis] for axis in np.argsort(orientation[:, 0]))
-    if turned != grid or shift > TOLERANCE_VOXELS:
-        cause = "its position, voxel size or orientation differs"
-        raise _wrong_grid(path, cause if image.oriented else "its header has no orientation")
+def _inside(values: np.ndarray, remarks: list[str]) -> np.ndarray:
+    levels = np.unique(values[values > 0])
+    if len(levels) > 1 and levels[-1] <= HIGHEST_PROBABILITY:
+        remarks.append("It holds probabilities; voxels from 0.5 up count as inside.")
+        return values >= 0.5
+    if len(levels) > MOST_LABELS:
+        remarks.append(f"It holds {len(levels)} different values; all above 0 count as inside.")
+    return values > 0
+
+
+def _placed(mask: Volume, series: Series, remarks: list[str]) -> np.ndarray:
+    shape = tuple(series.data.shape[1:])
+    placed = mask.oriented and not is_placeholder(mask.affine)
+    series_placed = series.oriented and not is_placeholder(series.affine)
+    if placed and series_placed:
+        sampled = resample(mask, shape, series.affine, labels=True, notes=remarks) > 0
+        if not sampled.any():
+            raise InputError("What it marks lies outside the study, or between its voxels.")
+        return sampled
+    if (turned := on_same_grid(mask.values, mask.affine, shape, series.affine)) is not None:
+        return np.ascontiguousarray(turned)
+    if not (placed or series_placed) and mask.values.shape == shape:
+        return mask.values  # the order of the voxels is all there is
+    raise InputError(
+        f"It has {_size(mask.values.shape[::-1])} voxels and the series {_size(shape[::-1])}, and "
+        f"{'the series' if placed else 'its header'} has no orientation by which to align them. "
+        "Draw it on this series, and save it with the geometry of the series."
+    )
+
+
+def _image(path: Path) -> Volume:
+    """The highest value of each voxel over the frames."""
+    image = open_image(path)
     image.check_complete()
-    mask = np.zeros(image.shape[1:], bool)
+    values = np.zeros(image.shape[1:], np.float32)
     for t, z in np.ndindex(image.shape[:2]):
-        mask[z] |= image.plane(t, z) > 0
-    return nib.apply_orientation(mask.T, orientation).T
+        np.fmax(values[z], image.plane(t, z), out=values[z])
+    return Volume(values, image.affine, image.oriented)
 
 
-def _from_array(path: Path, series: Series) -> np.ndarray:
+def _array(path: Path, series: Series) -> Volume:
     """An array has no geometry, so its shape alone must tell the order of its axes."""
+    import tifffile
+
+    stored: Any
     with reading(path):
         if path.suffix.lower() == ".npy":
-            values = np.load(path, mmap_mode="r")
-            order = _axis_order(values.shape, series, path)
+            stored = np.load(path, mmap_mode="r")
+            order = _axis_order(stored.shape, series, path)
         else:
             with tifffile.TiffFile(path) as tiff:
                 order = _axis_order(tiff.series[0].shape, series, path)
-                values = tiff.asarray(out="memmap")
-        mask = np.zeros(series.data.shape[1:], bool)
-        for frame in values.squeeze().transpose(order).reshape(-1, *mask.shape):
-            mask |= frame > 0
-    return mask
+                stored = tiff.asarray(out="memmap")
+        values = np.zeros(series.data.shape[1:], np.float32)
+        for frame in stored.squeeze().transpose(order).reshape(-1, *values.shape):
+            np.fmax(values, frame, out=values)
+    return Volume(values, series.affine, series.oriented)
 
 
 def _axis_order(shape: tuple[int, ...], series: Series, path: Path) -> tuple[int, ...]:
@@ -82,19 +118,13 @@ def _axis_order(shape: tuple[int, ...], series: Series, path: Path) -> tuple[int
         if sorted(stored) == sorted(wanted):
             if len(set(wanted)) < len(wanted):
                 raise InputError(
-                    f"The mask {path} has the shape {shape}, which does not tell its axes apart. "
+                    f"{path} has the shape {shape}, which does not tell its axes apart. "
                     f"Save it as NIfTI, or in the order (z, y, x): {series.data.shape[1:]}."
                 )
             return tuple(stored.index(size) for size in wanted)
-    raise _wrong_grid(
-        path, f"it has {_size(shape)} voxels and the series {_size(series.data.shape[1:])}"
-    )
-
-
-def _wrong_grid(path: Path, cause: str) -> InputError:
-    return InputError(
-        f"The mask {path} is not on the grid of the series: {cause}. "
-        "Draw it on this series, or resample it to the series and save it with that geometry."
+    raise InputError(
+        f"{path} has {_size(shape)} voxels and the series {_size(series.data.shape[1:])}. An array "
+        "has no position by which to resample it: draw it on this series, or save it as NIfTI."
     )
 
 

@@ -1,6 +1,5 @@
 """3D NIfTI files, written and read one slice at a time."""
 
-import gzip
 import os
 from contextlib import nullcontext
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 
 from ..core.errors import InputError
 from ..core.volumes import put_slice, slices_of
@@ -31,7 +31,9 @@ def write_volume(
     with atomic_file(path) as file:
         compressed = path.suffix.lower() == ".gz"
         # No name or date in the gzip header, so equal maps give equal files.
-        with gzip.GzipFile("", "wb", 1, file, mtime=0) if compressed else nullcontext(file) as out:
+        with (
+            igzip.IGzipFile("", "wb", 1, file, mtime=0) if compressed else nullcontext(file) as out
+        ):
             out.write(header.binaryblock.ljust(_DATA_OFFSET, b"\0"))
             for plane in slices_of(values):
                 out.write(plane.astype(dtype, copy=False).tobytes())
@@ -64,7 +66,7 @@ def open_volume(path: Path, shape: tuple[int, ...]) -> Any:
     return voxels
 
 
-def read_volume(path: Path, target: np.ndarray) -> np.ndarray:
+def fill_volume(path: Path, target: np.ndarray) -> np.ndarray:
     """Fill the (z, y, x) `target` from the file, and return it."""
     voxels = open_volume(path, target.shape)
     with reading(path):

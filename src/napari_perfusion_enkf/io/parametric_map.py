@@ -17,6 +17,7 @@ from pydicom.sr.coding import Code
 from pydicom.valuerep import format_number_as_ds
 
 from ..core.errors import InputError
+from ..core.input_file import InputFile
 from ..core.series import Series
 from .atomic import atomic_file
 from .damage import reading
@@ -135,9 +136,10 @@ def _withhold_identifiers(header: Dataset) -> Dataset:
 def _source_headers(series: Series, geometry: list[Dataset], position: Dataset) -> list[Dataset]:
     """The first frame's headers, completed where highdicom is stricter than scanners are."""
     headers: list[Dataset] = []
-    for path in series.dicom_files[: math.ceil(len(series.dicom_files) / len(series.times))]:
-        with reading(path):
-            headers.append(pydicom.dcmread(path, stop_before_pixels=True, force=True))
+    sources = series.files or tuple(map(InputFile.of, series.dicom_files))
+    for source in sources[: math.ceil(len(sources) / len(series.times))]:
+        with reading(source.path), source.open() as file:
+            headers.append(pydicom.dcmread(file, stop_before_pixels=True, force=True))
     first = headers[0]
     for keyword in ("SOPClassUID", "SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID"):
         if not all(header.get(keyword) for header in headers):

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..core.curve import Curve
 from ..core.errors import InputError
+from ..core.input_file import InputFile
 from ..core.series import Series
 from ..phantom.curves import paper_aif
 from .candidate import TYPE_THE_INTERVAL, Candidate, static_message
 from .damage import reading, truncated
-from .lazy import lazy_frames, mapped
+from .lazy import lazy_frames, read_block
 
 SIDE = 256
 PLANE_BYTES = 4 * SIDE**2
@@ -50,13 +51,13 @@ def _numbered_files(folder: Path) -> list[Path]:
 class _Volumes:
     """`anatomy` is `baseline`, or in CONRAD's variant `tissue` and `skull`, or nothing."""
 
-    frames: list[Path]
-    anatomy: list[Path]
+    frames: list[InputFile]
+    anatomy: list[InputFile]
     dtype: np.dtype
 
     @property
     def contrast_alone(self) -> bool:
-        return any(path.name == "tissue" for path in self.anatomy)
+        return any(file.path.name == "tissue" for file in self.anatomy)
 
     def frame(self, t: int, z: int) -> np.ndarray:
         plane = _plane(self.frames[t], z, self.dtype)
@@ -66,12 +67,12 @@ class _Volumes:
         return plane - _plane(self.frames[0], z, self.dtype) + self.baseline(0, z)
 
     def baseline(self, t: int, z: int) -> np.ndarray:
-        return np.max([_plane(path, z, self.dtype) for path in self.anatomy], axis=0)
+        return np.max([_plane(file, z, self.dtype) for file in self.anatomy], axis=0)
 
 
-def _plane(path: Path, z: int, dtype: np.dtype) -> np.ndarray:
+def _plane(file: InputFile, z: int, dtype: np.dtype) -> np.ndarray:
     """(y, x) as MATLAB's (row, column)."""
-    return mapped(path, z * PLANE_BYTES, dtype, (SIDE, SIDE)).T
+    return read_block(file, z * PLANE_BYTES, dtype, (SIDE, SIDE)).T
 
 
 def _load(folder: Path, frames: list[Path], interval: float | None, echo: int) -> Series:
@@ -79,7 +80,8 @@ def _load(folder: Path, frames: list[Path], interval: float | None, echo: int) -
     anatomy = [folder / name for name in names if (folder / names[0]).is_file()]
     anatomy = [path for path in anatomy if path.is_file()]
     _check_files(folder, frames, anatomy)
-    volumes = _Volumes(frames, anatomy, _byte_order([*anatomy, frames[len(frames) // 2]]))
+    numbered, others = ([InputFile.of(path) for path in paths] for paths in (frames, anatomy))
+    volumes = _Volumes(numbered, others, _byte_order([*others, numbered[len(frames) // 2]]))
     warnings = ["The phantom's files have no orientation: left and right are unknown."]
     if volumes.contrast_alone:
         warnings.append("The numbered files are taken as contrast alone and added to the anatomy.")
@@ -99,6 +101,7 @@ def _load(folder: Path, frames: list[Path], interval: float | None, echo: int) -
         aif=Curve(aif_times, paper_aif(aif_times)),
         oriented=False,
         warnings=tuple(warnings),
+        files=(*numbered, *others),
     )
 
 
@@ -115,16 +118,16 @@ def _check_files(folder: Path, frames: list[Path], anatomy: list[Path]) -> None:
         raise InputError(static_message(folder))
 
 
-def _byte_order(paths: list[Path]) -> np.dtype:
+def _byte_order(files: list[InputFile]) -> np.dtype:
     """In the wrong order, HU values turn huge, vanishingly small or NaN."""
     sizes = {}
     for dtype in map(np.dtype, ("<f4", ">f4")):
-        planes = [_plane(path, z, dtype).copy() for path in paths for z in range(0, SIDE, 16)]
+        planes = [_plane(file, z, dtype) for file in files for z in range(0, SIDE, 16)]
         sizes[dtype] = np.abs(planes)
     best = max(sizes, key=lambda dtype: np.sum((sizes[dtype] > 1e-3) & (sizes[dtype] < 1e5)))
     if np.mean(sizes[best] < 1e5) < 0.99:
         raise InputError(
-            f"{paths[0].parent} holds no plausible HU values in either byte order. "
+            f"{files[0].path.parent} holds no plausible HU values in either byte order. "
             "The phantom's files must be raw float32."
         )
     return best

@@ -2,22 +2,30 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..core.curve import check_times
 from ..core.errors import InputError
-from ..core.series import Modality, Series
-from .candidate import Candidate
+from ..core.input_file import InputFile
+from ..core.series import Modality, Series, check_frame_count
+from .archive import is_archive
+from .candidate import NO_SLICE_TIMES, Candidate
 from .damage import reading
 from .dicom.assemble import dicom_candidates
 from .dicom.scan import holds_dicom, is_dicom
+from .image_files import image_files, is_image_file, numbered_sets, open_image
+from .image_series import image_candidates
 from .lazy import Shape
-from .nifti import NiftiImage, is_nifti, nifti_candidate
 from .phantom_folder import is_phantom_folder, phantom_candidate
 from .sidecar import LONGEST_ECHO_TIME
+from .times_table import read_times
+from .unreadable import why_no_series
 
 USUAL_INTERVALS = (0.1, 6.0)
 FEWEST_BOLUS_FRAMES = 5  # beside such a series, a repeated localizer is no rival
@@ -49,60 +57,103 @@ def read_series(
     interval: float | None = None,
     modality: Modality | None = None,
     echo_time: float | None = None,
+    times: str | os.PathLike[str] | Sequence[float] | np.ndarray | None = None,
 ) -> Series:
-    """Open a DICOM folder or file, a 4D NIfTI image or a phantom folder. Pixels load lazily.
+    """Open a perfusion study. Only headers are read now, and pixels when they are needed.
 
     Parameters
     ----------
+    path
+        A DICOM folder, file or zip archive; a 4D NIfTI, NRRD, MetaImage or .hdr/.img image, or a
+        folder with one of these for each frame; or a phantom folder.
     series
         The number that `perfusion-enkf info` shows. Needed if there are several time courses.
     echo
         Which echo, counted from 1. Needed if there are several.
     interval
         Seconds between frames; replaces the stored times.
-    modality, echo_time
-        Replace what the files say. The echo time is in seconds.
+    modality
+        "CT", "MR" or "concentration"; replaces what the files say.
+    echo_time
+        Seconds; replaces what the files say.
+    times
+        The time of each frame in seconds, or a text file that lists them; in place of `interval`.
+
+    Returns
+    -------
+    Series
+        Its `warnings` say what had to be assumed.
 
     Raises
     ------
     InputError
-        With the cause and the way on. A damaged file may raise it later, when pixels are read.
+        With the cause and the way on. A file that is damaged, or changes after it was opened,
+        raises it later, when pixels are read.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, nibabel, numpy
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "ctp.nii")
+    >>> nibabel.save(nibabel.Nifti1Image(numpy.zeros((8, 8, 2, 4)), None), path)
+    >>> series = read_series(path, modality="CT", times=[0, 1.5, 3, 6])
+    >>> series.data.shape, series.times.tolist()
+    ((4, 2, 8, 8), [0.0, 1.5, 3.0, 6.0])
+    >>> folder.cleanup()
     """
     _check_seconds("frame interval", interval, below=math.inf)
     _check_seconds("echo time", echo_time, below=LONGEST_ECHO_TIME)
-    source = _existing(path)
-    candidate = _choose(_candidates(source), series, source)
-    loaded = candidate.load(interval, _chosen_echo(candidate, echo))
-    warnings = loaded.warnings
+    if interval is not None and times is not None:
+        raise InputError("Give either the frame interval or the times, not both.")
+    source = existing(path)
+    candidates = find_candidates(source)
+    candidate = _choose(candidates, series, source)
+    check_frame_count(candidate.shape[0], source)
+    chosen_echo = _chosen_echo(candidate, echo)
+    if times is None:
+        loaded = candidate.load(interval, chosen_echo)
+    else:
+        loaded = _at_times(candidate, chosen_echo, times)
+    modality, warnings = modality or loaded.modality, list(loaded.warnings)
     if not USUAL_INTERVALS[0] <= _interval(loaded) <= USUAL_INTERVALS[1]:
-        warnings += (f"A frame interval of {_interval(loaded):.4g} s is unusual for perfusion.",)
+        warnings.append(f"A frame interval of {_interval(loaded):.4g} s is unusual for perfusion.")
+    if modality == "CT" and candidate.shape[1] > 1 and not candidate.slices_timed:
+        warnings.append(NO_SLICE_TIMES)
+    if series is None:
+        warnings += _left_out(candidates, candidate)
     return replace(
         loaded,
-        modality=modality or loaded.modality,
+        modality=modality,
         echo_time=echo_time or loaded.echo_time,
         source=source,
-        warnings=warnings,
+        warnings=tuple(warnings),
     )
 
 
 def list_series(path: str | os.PathLike[str]) -> list[SeriesInfo]:
     """Every series under `path`, usable or not. Raises InputError if there is none."""
-    candidates = _candidates(_existing(path))
+    candidates = find_candidates(existing(path))
     return [_info(number, candidate) for number, candidate in enumerate(candidates, 1)]
 
 
 def looks_readable(path: str | os.PathLike[str]) -> bool:
     """A quick look at a few file headers, which never raises."""
     try:
-        source = _existing(path)
+        source = existing(path)
+        if is_archive(source):
+            return holds_dicom(source)
         if source.is_file():
-            return _may_be_dynamic(source) if is_nifti(source) else is_dicom(source)
-        return is_phantom_folder(source) or holds_dicom(source) or bool(_dynamic_niftis(source))
+            is_image = is_image_file(source)
+            return _may_be_dynamic(source) if is_image else is_dicom(InputFile.of(source))
+        if is_phantom_folder(source) or holds_dicom(source):
+            return True
+        images = image_files(source)
+        return bool(numbered_sets(images)) or any(map(_may_be_dynamic, images))
     except (InputError, OSError):
         return False
 
 
-def _existing(path: str | os.PathLike[str]) -> Path:
+def existing(path: str | os.PathLike[str]) -> Path:
     source = Path(path).expanduser().absolute()  # workers have another working directory
     with reading(source):
         if not source.exists():
@@ -112,29 +163,46 @@ def _existing(path: str | os.PathLike[str]) -> Path:
     return source
 
 
-def _candidates(source: Path) -> list[Candidate]:
-    if source.is_file() and is_nifti(source):
-        return [nifti_candidate(source)]
+def find_candidates(source: Path) -> list[Candidate]:
+    """In the order of their numbers. Raises InputError if there is none."""
+    if source.is_file() and is_image_file(source):
+        return image_candidates(source)
     if is_phantom_folder(source):
         return [phantom_candidate(source)]
-    found = dicom_candidates(source) or list(map(nifti_candidate, _dynamic_niftis(source)))
+    found = dicom_candidates(source) or (image_candidates(source) if source.is_dir() else [])
     if not found:
-        raise InputError(
-            f"{source} holds no series that can be read. Open a DICOM folder or file, a 4D NIfTI "
-            "image (.nii, .nii.gz) or a phantom folder; unpack an archive first."
-        )
+        raise InputError(why_no_series(source))
     return found
-
-
-def _dynamic_niftis(folder: Path) -> list[Path]:
-    return [path for path in sorted(folder.glob("*")) if is_nifti(path) and _may_be_dynamic(path)]
 
 
 def _may_be_dynamic(path: Path) -> bool:
     try:
-        return NiftiImage(path).shape[0] > 1
+        return open_image(path).shape[0] > 1
     except InputError:
         return True  # so that opening it says what is wrong
+
+
+def _at_times(candidate: Candidate, echo: int, given: Any) -> Series:
+    is_file = isinstance(given, str | os.PathLike)
+    times, notes = read_times(given) if is_file else (np.array(given, float), [])
+    check_times(times)
+    loaded = candidate.load(float(np.diff(times).min()) if len(times) > 1 else 1.0, echo)
+    if len(times) != len(loaded.times):
+        raise InputError(
+            f"{given if is_file else 'The list'} has {len(times)} times, but the series has "
+            f"{len(loaded.times)} frames. Give one time per frame."
+        )
+    return replace(loaded, times=times - times[0], warnings=(*loaded.warnings, *notes))
+
+
+def _left_out(candidates: list[Candidate], chosen: Candidate) -> list[str]:
+    """A short time course on the same grid may be a late phase that could not be joined."""
+    return [
+        f"Series {number}, with {other.shape[0]} frames of the same size, is left out. If it is "
+        "a later phase of this scan, the curves end too early."
+        for number, other in enumerate(candidates, 1)
+        if other is not chosen and other.shape[0] > 1 and other.shape[1:] == chosen.shape[1:]
+    ]
 
 
 def _choose(candidates: list[Candidate], number: int | None, source: Path) -> Candidate:
@@ -174,17 +242,18 @@ def _chosen_echo(candidate: Candidate, echo: int | None) -> int:
             for number, time in enumerate(candidate.echo_times, 1)
         )
         raise InputError(
-            f"{candidate.description} has {count} echoes or kinds of image at each position and "
+            f"The series has {count} echoes or kinds of image at each position and "
             f"time. Choose an echo (--echo): {choices}."
         )
     if echo is not None and echo not in range(1, count + 1):
-        raise InputError(f"{candidate.description} has no echo {echo}: it has {count}.")
+        raise InputError(f"The series has no echo {echo}: it has {count}.")
     return int(echo or 1)
 
 
 def _info(number: int, candidate: Candidate) -> SeriesInfo:
     interval = problem = None
     try:
+        check_frame_count(candidate.shape[0])
         interval = _interval(candidate.load(None, 1))
         _chosen_echo(candidate, None)
     except InputError as error:

@@ -1,20 +1,21 @@
-"""The JSON file beside a NIfTI image, with the keys of BIDS and dcm2niix. Times are seconds."""
+"""The JSON file beside an image, with the keys of BIDS and dcm2niix. Times are seconds."""
 
-import json
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.series import MODALITIES, Modality
 from .candidate import TYPE_THE_INTERVAL
-from .text import read_text
+from .image_files import image_stem
+from .text import read_json_object
 
 CREDIBLE_INTERVALS = (0.05, 60.0)
 LONGEST_ECHO_TIME = 1.0
 _MODALITY_NAMES: dict[str, Modality] = {name.lower(): name for name in MODALITIES} | {"mri": "MR"}
+_ONSET_KEYS = ("VolumeTiming", "FrameTimesStart", "FrameReferenceTime")
+_TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d?):(\d\d?(\.\d*)?)")
 
 
 def check_interval(interval: float, path: Path) -> None:
@@ -30,80 +31,94 @@ class Sidecar:
     """The sidecar of `image`; empty when there is none."""
 
     def __init__(self, image: Path) -> None:
-        self.path = image.with_name(re.sub(r"(?i)\.nii(\.gz)?$", ".json", image.name))
-        self.fields = _read_fields(self.path) if self.path.is_file() else {}
+        names = [image.with_name(image_stem(image) + suffix) for suffix in (".json", ".JSON")]
+        self.path = next(filter(Path.is_file, names), names[0])
+        fields = read_json_object(self.path) if self.path.is_file() else {}
+        self._fields = {_plain_key(key): value for key, value in fields.items()}
         self.warnings: list[str] = []
-        self.echo_time = self._number("EchoTime") or None
-        if self.echo_time and self.echo_time >= LONGEST_ECHO_TIME:
-            self.warnings.append(
-                f"The sidecar's EchoTime, {self.echo_time:g}, is read as milliseconds."
-            )
-            self.echo_time /= 1000
-        self.modality = _MODALITY_NAMES.get(str(self.fields.get("Modality")).strip().lower())
-        if "Modality" not in self.fields and self.echo_time:
+        self.echo_times = self._echo_times()
+        self.has_slice_times = self._get("SliceTiming") is not None
+        modality = self._get("Modality")
+        self.modality = _MODALITY_NAMES.get(str(modality).strip().lower())
+        if modality is None and self.echo_times:
             self.modality = "MR"  # BIDS has no Modality key, and nothing else has echoes
 
-    def frame_times(self, frames: int) -> np.ndarray | None:
-        """(t,) seconds from the first frame, or None if the sidecar gives none."""
-        for key in ("VolumeTiming", "FrameTimesStart"):
-            if (onsets := self._numbers(key)) is None:
-                continue
-            if len(onsets) != frames or (np.diff(onsets) <= 0).any():
-                raise InputError(
-                    f"{self.path}: {key} must list {frames} rising times, one per frame, and its "
-                    f"{len(onsets)} entries do not. Correct it. Or: {TYPE_THE_INTERVAL}"
-                )
-            check_interval(float(np.median(np.diff(onsets))), self.path)
-            return onsets - onsets[0]
-        if (interval := self._number("RepetitionTime")) is None:
-            return None
-        check_interval(interval, self.path)
-        return interval * np.arange(frames)
-
-    def slice_offsets(
-        self, times: np.ndarray, slices: int, warnings: list[str]
-    ) -> np.ndarray | None:
-        """(t, z) seconds from SliceTiming; None, with a warning, where it does not fit."""
-        offsets = self._numbers("SliceTiming")
-        if offsets is None or not offsets.any():
-            return None
-        direction = str(self.fields.get("SliceEncodingDirection", "k"))
-        within_a_frame = offsets.min() >= 0 and offsets.max() <= np.diff(times).max()
-        if not direction.startswith("k") or len(offsets) != slices or not within_a_frame:
-            warnings.append(
-                "The sidecar's SliceTiming does not fit the third axis or the frame interval, "
-                "so all slices of a frame are taken as simultaneous."
+    def _echo_times(self) -> list[float]:
+        """None, one, one per echo, or one per frame."""
+        times = self._numbers("EchoTime")
+        if times is None or not times.any():
+            return []
+        if times.min() <= 0:
+            raise InputError(f"{self.path}: EchoTime must be a positive number of seconds.")
+        if times.max() >= LONGEST_ECHO_TIME:
+            self.warnings.append(
+                f"The sidecar's EchoTime, {times.max():g}, is read as milliseconds."
             )
+            times /= 1000
+        return times.tolist()
+
+    def _listed_onsets(self) -> tuple[str, np.ndarray] | None:
+        lists = ((key, self._numbers(key)) for key in _ONSET_KEYS)
+        return next(((key, onsets) for key, onsets in lists if onsets is not None), None)
+
+    def frames_per_time(self, stored: int) -> int:
+        """How many of the `stored` frames share each listed time, as alternating echoes do."""
+        listed = self._listed_onsets()
+        if listed is None or len(listed[1]) != stored:
+            return 1
+        counts = np.unique(listed[1], return_counts=True)[1]
+        return int(counts[0]) if len(counts) > 1 and not np.ptp(counts) else 1
+
+    def onsets(self, frames: np.ndarray, stored: int) -> np.ndarray | None:
+        """(t,) seconds of these among the `stored` frames, from the first; None if not listed."""
+        if (listed := self._listed_onsets()) is None:
             return None
-        return np.tile(offsets[::-1] if direction.endswith("-") else offsets, (len(times), 1))
+        key, onsets = listed
+        onsets = onsets[frames] if len(onsets) == stored else onsets
+        if len(onsets) != len(frames) or (np.diff(onsets) <= 0).any():
+            raise InputError(
+                f"{self.path}: {key} must list {len(frames)} rising times, one per frame, and its "
+                f"{len(onsets)} entries do not. Correct it. Or: {TYPE_THE_INTERVAL}"
+            )
+        check_interval(float(np.median(np.diff(onsets))), self.path)
+        return onsets - onsets[0]
+
+    def interval(self) -> float | None:
+        if (numbers := self._numbers("RepetitionTime")) is None:
+            return None
+        if len(set(numbers)) != 1:
+            raise InputError(f"{self.path}: RepetitionTime must be one number of seconds.")
+        check_interval(numbers[0], self.path)
+        return float(numbers[0])
+
+    def slice_offsets(self) -> np.ndarray:
+        """SliceTiming along the third axis; empty if it is along another."""
+        offsets = self._numbers("SliceTiming")
+        direction = str(self._get("SliceEncodingDirection") or "k").strip().lower()
+        if offsets is None or not direction.startswith("k"):
+            return np.empty(0)
+        return offsets[::-1] if direction.endswith("-") else offsets
+
+    def time_of_day(self) -> float | None:
+        """AcquisitionTime, in seconds since midnight."""
+        found = _TIME_OF_DAY.fullmatch(str(self._get("AcquisitionTime")))
+        return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else None
+
+    def _get(self, key: str) -> object:
+        return self._fields.get(_plain_key(key))
 
     def _numbers(self, key: str) -> np.ndarray | None:
-        value = self.fields.get(key)
-        if value is None:
+        if (value := self._get(key)) is None:
             return None
         try:
-            numbers = np.array(value, float, ndmin=1)
+            numbers = np.array(np.nan if isinstance(value, bool) else value, float, ndmin=1)
         except (TypeError, ValueError, OverflowError):
             numbers = np.array([np.nan])
         if numbers.ndim != 1 or not np.isfinite(numbers).all():
             raise InputError(f"{self.path}: {key} must be in plain seconds, not {value!r:.60}.")
         return numbers
 
-    def _number(self, key: str) -> float | None:
-        numbers = self._numbers(key)
-        if numbers is None:
-            return None
-        if len(numbers) != 1 or numbers[0] < 0:
-            raise InputError(f"{self.path}: {key} must be one positive number of seconds.")
-        return float(numbers[0])
 
-
-def _read_fields(path: Path) -> dict[str, Any]:
-    text = read_text(path)
-    try:
-        fields = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON ({error}). Correct or remove it.") from None
-    if not isinstance(fields, dict):
-        raise InputError(f"{path} must hold one JSON object. Correct or remove it.")
-    return fields
+def _plain_key(key: str) -> str:
+    """Typed by hand, RepetitionTime may be repetition_time; ignoring it would change the times."""
+    return re.sub(r"[\W_]", "", key).lower()

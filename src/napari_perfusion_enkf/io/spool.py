@@ -14,7 +14,7 @@ from ..core.errors import InputError
 
 
 class Spool:
-    """Blocks of bytes by key. Hold `lock` around every use.
+    """Blocks of bytes by key. Hold `lock` around `put` and `get`.
 
     A pickled spool arrives empty, and all its copies in one process share their content.
     """
@@ -22,6 +22,7 @@ class Spool:
     def __init__(self, name: str | None = None) -> None:
         self.name = name or uuid.uuid4().hex
         self.lock = threading.Lock()
+        self._locks: dict[Hashable, threading.Lock] = {}
         self._places: dict[Hashable, tuple[int, int]] = {}
         self._file: IO[bytes] | None = None
         self._failure = ""
@@ -32,6 +33,10 @@ class Spool:
 
     def __contains__(self, key: Hashable) -> bool:
         return key in self._places
+
+    def lock_for(self, key: Hashable) -> threading.Lock:
+        """Held while some blocks are made, so that other threads can make others meanwhile."""
+        return self._locks.setdefault(key, threading.Lock())
 
     @contextlib.contextmanager
     def filling(self) -> Iterator[None]:

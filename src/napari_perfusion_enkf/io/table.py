@@ -1,83 +1,97 @@
-"""A table of numbers in a text file, as people and spreadsheets save it."""
+"""A table of numbers in a text file or workbook, as people and spreadsheets save it."""
 
 import csv
 import re
-import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..core.errors import InputError
+from .cells import (
+    Row,
+    count_numbers,
+    decimal_mark,
+    is_ambiguous,
+    is_number,
+    split_unit,
+    starts_as_number,
+    tidied,
+    value_of,
+)
 from .text import read_text
+from .workbook import is_workbook, workbook_rows
 
 MAX_ROWS = 50_000
 MAX_CELLS = 500_000
 _DELIMITERS = "\t;| ,"  # the comma last: decimal commas split lines too
-_NUMBER = re.compile(r"[-+]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
-_STARTS_AS_NUMBER = re.compile(r"[-+.,]*\d")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_PUNCTUATION = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": None})
-
-Row = tuple[int, list[str]]  # line number and cells
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)")
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """`names` has a heading per column, empty if none; `rows` hold the cells as written."""
+    """`names` has a heading per column, empty if none; `rows` hold the cells as written.
+
+    `skipped` are the lines outside `rows` that may have been meant as data.
+    """
 
     path: Path
     names: list[str]
     rows: list[Row]
     delimiter: str
+    skipped: list[int]
 
     def numbers(self, columns: list[int]) -> np.ndarray:
         """(columns, rows) values. Other columns may hold anything."""
-        cells = [(line, row[column]) for column in columns for line, row in self.rows]
-        for line, cell in cells:
-            if not _is_number(cell):
-                found = f"{cell!r:.40} is not a number" if cell else "a value is missing"
-                raise InputError(f"{self.path}, line {line}: {found}. Correct or delete the line.")
-        marks = {_decimal_mark(cell) for _, cell in cells} - {""}
-        values = [self._value(line, cell, marks) for line, cell in cells]
+        for column in columns:
+            self._check(column)
+        cells = [(line, split_unit(row[i])[0]) for i in columns for line, row in self.rows]
+        marks = {decimal_mark(split_unit(cell)[0]) for _, row in self.rows for cell in row}
+        values = [self._value(line, number, marks - {""}) for line, number in cells]
         return np.reshape(values, (len(columns), -1))
 
-    def _value(self, line: int, cell: str, marks: set[str]) -> float:
+    def notes(self, subject: str) -> list[str]:
+        if not self.skipped:
+            return []
+        lines = ", ".join(map(str, self.skipped[:5])) + (" and more" if self.skipped[5:] else "")
+        return [f"In the {subject}, line {lines} was left out as a heading, note or comment."]
+
+    def _check(self, column: int) -> None:
+        units = set()
+        for line, row in self.rows:
+            cell = row[column]
+            if not is_number(cell):
+                found = f"{cell!r:.40} is not a number" if cell else "a value is missing"
+                raise InputError(f"{self.path}, line {line}: {found}. Correct or delete the line.")
+            units |= {split_unit(cell)[1]} - {""}
+            if len(units) > 1:
+                raise InputError(f"{self.path}, line {line}: the unit changes. Use one throughout.")
+
+    def _value(self, line: int, number: str, marks: set[str]) -> float:
         """`marks` are the decimal marks that the table is seen to use."""
-        mark = _decimal_mark(cell)
-        if _GROUPED.fullmatch(cell):
+        mark = decimal_mark(number)
+        if is_ambiguous(number):
             if len(marks) == 1:
                 (mark,) = marks
-            elif "." in cell and self.delimiter != ";":
+            elif "." in number and self.delimiter != ";":
                 mark = "."
             else:
                 raise InputError(
-                    f"{self.path}, line {line}: {cell} could hold a decimal mark or a thousands "
+                    f"{self.path}, line {line}: {number} could hold a decimal mark or a thousands "
                     "separator. Save the table with decimal points and no such separators."
                 )
-        digits = re.sub("[.,' ]", lambda found: "." if found[0] == mark else "", cell)
-        return float(digits)
+        return value_of(number, mark)
 
 
-def _decimal_mark(cell: str) -> str:
-    """The character that can only be this number's decimal mark, or ''."""
-    marks = re.findall("[.,]", cell)
-    if not marks or _GROUPED.fullmatch(cell) or marks.count(marks[-1]) > 1:
-        return ""
-    return marks[-1]
+def read_table(path: Path, topic: str) -> TextTable:
+    """Find the headings and the numbers among titles, notes and blank rows.
 
-
-def read_table(path: Path) -> TextTable:
-    """Find the delimiter, the headings and the numbers among titles, notes and blank rows."""
-    text = unicodedata.normalize("NFKC", read_text(path)).translate(_PUNCTUATION)
-    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
-    if len(lines) > MAX_ROWS:
-        raise InputError(f"{path} is over the limit of {MAX_ROWS:,} rows.")
-    try:
-        delimiter = _delimiter([line.strip() for _, line in lines])
-        rows = [(number, _cells(line, delimiter)) for number, line in lines]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a table ({error}).") from None
+    The pattern `topic` chooses among the sheets of a workbook.
+    """
+    if is_workbook(path):
+        rows, delimiter = workbook_rows(path, topic, MAX_CELLS), "\t"
+    else:
+        rows, delimiter = _text_rows(path)
     rows = _upright([row for row in rows if any(row[1])])
     width = max((len(cells) for _, cells in rows), default=0)
     if width * len(rows) > MAX_CELLS:
@@ -85,15 +99,40 @@ def read_table(path: Path) -> TextTable:
     rows = [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
     start, stop = _extent([cells for _, cells in rows], path)
     body = [row for row in rows[start:stop] if not _is_comment(row[1])]
-    used = [i for i in range(width) if any(_STARTS_AS_NUMBER.match(row[i]) for _, row in body)]
+    used = [i for i in range(width) if any(_is_meant_as_number(row[i]) for _, row in body)]
+    around = rows[max(start - 1, 0) : start] + rows[stop:]
+    around += [row for row in rows[start:stop] if _is_comment(row[1])]
+    skipped = [n for n, row in around if any(starts_as_number(row[i].lstrip("#% /")) for i in used)]
     body = [(number, [cells[column] for column in used]) for number, cells in body]
-    return TextTable(path, _headings(rows[:start], used, delimiter), body, delimiter)
+    names = _headings(rows[:start], used, delimiter)
+    for column, name in enumerate(names):
+        units = (split_unit(row[column])[1] for _, row in body)
+        names[column] = f"{name} {next(filter(None, units), '')}".strip()
+    return TextTable(path, names, body, delimiter, sorted(skipped))
+
+
+def _is_meant_as_number(cell: str) -> bool:
+    return starts_as_number(cell) or cell.startswith("=")  # a formula, never calculated
+
+
+def _text_rows(path: Path) -> tuple[list[Row], str]:
+    text = tidied(read_text(path))
+    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
+    if len(lines) > MAX_ROWS:
+        raise InputError(f"{path} is over the limit of {MAX_ROWS:,} rows.")
+    if lines and lines[0][1].lstrip().startswith("[") and lines[-1][1].rstrip().endswith("]"):
+        lines = [(number, re.sub(r"[][]", "", line)) for number, line in lines]  # a printed list
+    try:
+        delimiter = _delimiter([line.strip() for _, line in lines])
+        return [(number, _cells(line, delimiter)) for number, line in lines], delimiter
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table ({error}).") from None
 
 
 def _extent(rows: list[list[str]], path: Path) -> tuple[int, int]:
     """From the first number in the first column of numbers, to the last row with any."""
     numeric = np.array(
-        [[not _is_comment(row) and _is_number(cell) for cell in row] for row in rows], bool, ndmin=2
+        [[not _is_comment(row) and is_number(cell) for cell in row] for row in rows], bool, ndmin=2
     )
     if not numeric.any():
         raise InputError(f"{path} holds no rows of numbers. Put any units in the headings.")
@@ -110,28 +149,20 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith(("#", "%", "//"))
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell)) and not cell.endswith(",")
-
-
-def _count_numbers(cells: list[str]) -> int:
-    return sum(map(_is_number, cells))
+    return cells[0].startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])
 
 
 def _delimiter(lines: list[str]) -> str:
     """The delimiter that splits most lines into numbers."""
     counts = {
-        delimiter: sum(_count_numbers(_cells(line, delimiter)) > 1 for line in lines)
+        delimiter: sum(count_numbers(_cells(line, delimiter)) > 1 for line in lines)
         for delimiter in _DELIMITERS
     }
     most = max(counts.values())
-    if most <= max(_count_numbers(lines), 2) / 2:  # one column, perhaps beside notes
+    if most <= max(count_numbers(lines), 2) / 2:  # one column, perhaps beside notes
         return max(
             _DELIMITERS,
-            key=lambda each: sum(_count_numbers(_cells(line, each)) > 0 for line in lines),
+            key=lambda each: sum(count_numbers(_cells(line, each)) > 0 for line in lines),
         )
     best = next(each for each in _DELIMITERS if counts[each] >= 0.8 * most)
     return "\t" if best == "," and _has_decimal_commas(lines) else best
@@ -139,8 +170,10 @@ def _delimiter(lines: list[str]) -> str:
 
 def _has_decimal_commas(lines: list[str]) -> bool:
     """Is `12,5` one number? Not under a heading with a comma, nor if 12 is a rising time."""
-    rows = [line for line in lines if _is_number(_cells(line, ",")[0])]
-    if len(rows) < 2 or _count_numbers(rows) < len(rows):
+    rows = [line for line in lines if is_number(_cells(line, ",")[0])]
+    if len(rows) < 2 or any(split_unit(_cells(row, ",")[0])[1] for row in rows):
+        return False
+    if count_numbers(rows) < len(rows):
         return False
     headings = lines[: lines.index(rows[0])]
     if any(row.count(",") > 1 or "." in row for row in rows) or "," in "".join(headings[-1:]):
@@ -151,10 +184,10 @@ def _has_decimal_commas(lines: list[str]) -> bool:
 
 def _upright(rows: list[Row]) -> list[Row]:
     """Turn a table whose samples run along one or two lines."""
-    long = [row for row in rows if _count_numbers(row[1]) > 3]
+    long = [row for row in rows if count_numbers(row[1]) > 3]
     if not 0 < len(long) <= 2 or len({len(cells) for _, cells in long}) > 1:
         return rows
-    if sum(_count_numbers(cells) > 1 for _, cells in rows) > len(long):
+    if sum(count_numbers(cells) > 1 for _, cells in rows) > len(long):
         return rows
     columns = zip(*(cells for _, cells in long), strict=True)
     return [(long[-1][0], list(cells)) for cells in columns if any(cells)]
@@ -171,5 +204,5 @@ def _headings(above: list[Row], used: list[int], delimiter: str) -> list[str]:
             spanning.append([cells[column] for column in used])
     if not spanning:  # a heading that does not line up may still name the unit
         return [" ".join(above[-1][1]) if above else ""] + [""] * (len(used) - 1)
-    names = [row for row in spanning[-2:-1] if not any(map(_STARTS_AS_NUMBER.match, row))]
+    names = [row for row in spanning[-2:-1] if not any(map(starts_as_number, row))]
     return [" ".join(parts).strip() for parts in zip(*names, spanning[-1], strict=True)]

@@ -1,7 +1,9 @@
 """Small text files, in whatever encoding an editor or spreadsheet saved them."""
 
 import codecs
+import json
 from pathlib import Path
+from typing import Any
 
 from ..core.errors import InputError
 from .damage import reading
@@ -13,13 +15,13 @@ _MARKS = {
 }
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
     with reading(path), path.open("rb") as file:
-        raw = file.read(MAX_TEXT_BYTES + 1)
-    if len(raw) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over the limit of {MAX_TEXT_BYTES / 1e6:g} MB for text.")
+        raw = file.read(most_bytes + 1)
+    if len(raw) > most_bytes:
+        raise InputError(f"{path} is over the limit of {most_bytes / 1e6:g} MB for text.")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a spreadsheet or archive, not text. Save it as CSV.")
+        raise InputError(f"{path} is an archive or another kind of spreadsheet. Save it as CSV.")
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
@@ -28,6 +30,25 @@ def read_text(path: Path) -> str:
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text file.")
     return text.replace("\ufeff", "").rstrip("\0\x1a")
+
+
+def read_json_object(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> dict[str, Any]:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        fields = dict(pairs)
+        for key, value in pairs:
+            if fields[key] is not value and fields[key] != value:
+                raise InputError(f"{path} gives {key!r:.40} two values. Delete one.")
+        return fields
+
+    try:
+        fields = json.loads(read_text(path, most_bytes), object_pairs_hook=without_repeats)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged or not valid JSON ({error}). Correct it.") from None
+    if not isinstance(fields, dict):
+        raise InputError(f"{path} must hold one JSON object. Correct it.")
+    return fields
 
 
 def _encoding(raw: bytes) -> str:

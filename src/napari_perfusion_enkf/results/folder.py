@@ -1,10 +1,9 @@
-"""The result folder: what it holds, how it is put in place, and how it is opened again."""
+"""The result folder: what it holds, which of its files are ours, and how it is opened again."""
 
 import os
-import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,29 +14,44 @@ from ..core.errors import InputError
 from ..core.progress import finish
 from ..core.settings import Settings
 from ..core.volumes import blank_volumes
-from ..io.atomic import PARTIAL_PREFIX, file_digest, writing
+from ..io.atomic import file_digest, writing
 from ..io.damage import reading
-from ..io.nifti_volume import open_volume, read_volume
+from ..io.nifti_volume import fill_volume, open_volume
+from ..io.text import read_text
 from ..study.maps import is_map_name
 from .record import (
     FORMAT,
+    INCOMING_NAME,
     RECORD_NAME,
     Record,
+    current,
+    is_as_written,
     read_record,
     record_path,
     settings_from_json,
 )
 
 AIF_NAME = "aif.csv"
-FLOW_NAME = "cbf_mean.nii.gz"  # the first to be put in place, so it marks the remains of a run
 REPORT_NAME = "report.html"
 PICTURE_NAME = "demo.png"
+LABEL_NAME = "report_label.txt"  # kept out of run.json, as a label may name the patient
+REGIONS_NAME = "regions.nii.gz"
+REPLACED_NAME = "replaced.json"  # the old run.json, while its files are being removed
 NIFTI_SUFFIX = ".nii.gz"
 DICOM_SUFFIX = ".dcm"
 
-_FIXED_NAMES = {RECORD_NAME, AIF_NAME, REPORT_NAME, PICTURE_NAME} | {
-    name + NIFTI_SUFFIX for name in ("mask", "vessels", "anatomy")
+_IN_EVERY_RESULT = {RECORD_NAME, AIF_NAME} | {
+    name + NIFTI_SUFFIX for name in ("mask", "vessels", "anatomy", "cbf_mean", "cbf_std")
 }
+_FIXED_NAMES = _IN_EVERY_RESULT | {REPORT_NAME, PICTURE_NAME, LABEL_NAME, REGIONS_NAME}
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnRegions:
+    """(z, y, x) whole-number `labels` on the study's grid, 0 outside, and their `names`."""
+
+    labels: np.ndarray
+    names: dict[int, str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +70,10 @@ class SavedResult:
         (n, 3) indices (z, y, x).
     record
         All of run.json.
+    folder, report
+        Where it was opened, and its report.html if it has one.
+    label, regions
+        What was given to `save_result`; empty and None otherwise.
     """
 
     maps: dict[str, np.ndarray]
@@ -71,40 +89,65 @@ class SavedResult:
     relative: bool
     warnings: tuple[str, ...]
     record: Record
+    folder: Path | None = None
+    report: Path | None = None
+    label: str = ""
+    regions: DrawnRegions | None = None
 
 
 def is_result(path: str | os.PathLike[str]) -> bool:
     """Whether `path` is a result folder or its run.json; cheap, and never raises."""
     try:
         path = record_path(path)
-        with path.open("rb") as file:
+        with current(path).open("rb") as file:
             return path.suffix == ".json" and FORMAT.encode() in file.read(4096)
     except (OSError, ValueError):
         return False
 
 
 def load_result(path: str | os.PathLike[str]) -> SavedResult:
-    """Open a result folder, or its run.json. Files changed since the run add a warning."""
+    """Open a result folder.
+
+    Parameters
+    ----------
+    path
+        The folder, or its run.json.
+
+    Returns
+    -------
+    SavedResult
+        Files that were changed or removed since the run add to its `warnings`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from napari_perfusion_enkf import analyse, make_phantom, save_result
+    >>> result = analyse(make_phantom(shape=(1, 40, 40)).series)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     saved = load_result(save_result(result, folder, report=False))
+    >>> saved.maps["cbf_mean"].shape
+    (1, 40, 40)
+    """
     path = record_path(path)
     record, folder = read_record(path), path.parent
     with reading(path):
         shape = tuple(record["input"]["shape"][1:])
-        open_volume(folder / f"mask{NIFTI_SUFFIX}", shape)  # before a damaged shape is allocated
-        names = [
-            name
-            for name in record["maps"]
-            if is_map_name(name) and (folder / f"{name}{NIFTI_SUFFIX}").exists()
-        ]
+        places = {name: current(folder / name) for name in recorded_files(record)}
+        present = {name: place for name, place in places.items() if place.exists()}
+        # Checked first, so that no room is made for a damaged shape.
+        open_volume(current(folder / f"mask{NIFTI_SUFFIX}"), shape)
+        names = [n for n in record["maps"] if is_map_name(n) and n + NIFTI_SUFFIX in present]
         volumes = finish(blank_volumes([*names, "anatomy"], shape))
         volumes |= {name: np.empty(shape, bool) for name in ("mask", "vessels")}
+        volumes |= {"regions": np.empty(shape, np.int32)} if REGIONS_NAME in present else {}
         for name, volume in volumes.items():
-            read_volume(folder / f"{name}{NIFTI_SUFFIX}", volume)
+            fill_volume(current(folder / f"{name}{NIFTI_SUFFIX}"), volume)
         changes = [
             f"{name} was changed or removed after the run."
             for name in changed_files(folder, record)
-            if name.endswith(NIFTI_SUFFIX)
+            if name.endswith(NIFTI_SUFFIX) or name == RECORD_NAME
         ]
-        aif = record["aif"]
+        aif, region_names = record["aif"], {int(n): t for n, t in record.get("regions", {}).items()}
         return SavedResult(
             maps={name: volumes[name] for name in names},
             affine=np.array(record["input"]["affine"], float).reshape(4, 4),
@@ -119,16 +162,31 @@ def load_result(path: str | os.PathLike[str]) -> SavedResult:
             relative=bool(record["relative"]),
             warnings=(*record["warnings"], *changes),
             record=record,
+            folder=folder,
+            report=present.get(REPORT_NAME),
+            label=read_text(present[LABEL_NAME]) if LABEL_NAME in present else "",
+            regions=DrawnRegions(volumes["regions"], region_names)
+            if "regions" in volumes
+            else None,
         )
+
+
+def recorded_files(record: Record) -> dict[str, str]:
+    """Name -> SHA-256. A record cannot lay claim to a name that no result uses."""
+    files = record.get("files")
+    named = files.items() if isinstance(files, dict) else ()
+    return {name: digest for name, digest in named if _is_result_name(name)}
+
+
+def is_unchanged(path: Path, digest: str) -> bool:
+    return path.is_file() and file_digest(path) == digest
 
 
 def changed_files(folder: Path, record: Record) -> list[str]:
     """The recorded files that are missing, or no longer as they were written."""
-    return [
-        name
-        for name, digest in _recorded_files(record).items()
-        if not (folder / name).is_file() or file_digest(folder / name) != digest
-    ]
+    files = recorded_files(record).items()
+    changed = [name for name, digest in files if not is_unchanged(current(folder / name), digest)]
+    return changed if is_as_written(record) else [*changed, RECORD_NAME]
 
 
 def result_files(folder: Path) -> list[str]:
@@ -138,59 +196,44 @@ def result_files(folder: Path) -> list[str]:
     return sorted(path.name for path in folder.iterdir() if _is_result_name(path.name))
 
 
-def check_destination(folder: str | os.PathLike[str], overwrite: bool) -> None:
-    """Refuse a folder that cannot be written, or in which a file could be lost unasked."""
+def check_destination(
+    folder: str | os.PathLike[str], overwrite: bool, names: Collection[str] = ()
+) -> None:
+    """Refuse a folder that cannot be written, or in which anybody's work would be lost.
+
+    `names` are files to be written besides those of every result. `overwrite` allows replacing
+    only what a run.json there lists, and only while it is unchanged.
+    """
     folder = Path(folder).expanduser()
     with writing(folder):
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not nearest.is_dir():
             raise InputError(f"{nearest} is a file, but results need a folder.")
         tempfile.TemporaryFile(dir=nearest).close()
-        present = result_files(folder)
-    if present and not overwrite:
-        held = "a result" if RECORD_NAME in present else ", ".join(present[:3])
+        if is_result(folder) and not overwrite:
+            raise InputError(
+                f"{folder} already holds a result, which would be replaced. "
+                "Choose another folder, or allow that (--overwrite)."
+            )
+        in_the_way = _not_ours(folder, sorted({*_IN_EVERY_RESULT, *names}))
+    if in_the_way:
+        listed = ", ".join(in_the_way[:3]) + (" and more" if in_the_way[3:] else "")
         raise InputError(
-            f"{folder} already holds {held}, which would be replaced. "
-            "Choose another folder, or allow that (--overwrite)."
+            f"{folder} holds {listed}, which no run is known to have written as it is now. Such "
+            "a file is never replaced, even with --overwrite: move it, or choose another folder."
         )
 
 
-@contextmanager
-def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
-    """A hidden folder to write a result into, whose files move to `folder` if all goes well."""
-    check_destination(folder, overwrite)
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        for abandoned in folder.glob(f"{PARTIAL_PREFIX}result-*"):
-            shutil.rmtree(abandoned, ignore_errors=True)
-        stage = Path(tempfile.mkdtemp(prefix=f"{PARTIAL_PREFIX}result-", dir=folder))
-        try:
-            yield stage
-            check_destination(folder, overwrite)
-            _publish(stage, folder)
-        finally:
-            # Renamed first, so that writers still running after a cancel can add nothing to it.
-            with suppress(OSError):
-                stage = stage.rename(f"{stage}-discarded")
-            shutil.rmtree(stage, ignore_errors=True)
-
-
-def _publish(stage: Path, folder: Path) -> None:
-    """The old record goes first and the new one comes last, so no mixture passes for a result."""
-    new = {path.name for path in stage.iterdir()} - {FLOW_NAME, RECORD_NAME}
-    old = {PICTURE_NAME}
-    with suppress(InputError):
-        old |= set(_recorded_files(read_record(folder / RECORD_NAME)))
-    for name in (RECORD_NAME, *(old - {FLOW_NAME})):
-        (folder / name).unlink(missing_ok=True)
-    for name in (FLOW_NAME, *new, RECORD_NAME):
-        (stage / name).replace(folder / name)
-
-
-def _recorded_files(record: Record) -> dict[str, str]:
-    files = record.get("files")
-    named = files.items() if isinstance(files, dict) else ()
-    return {name: digest for name, digest in named if _is_result_name(name)}
+def _not_ours(folder: Path, names: list[str]) -> list[str]:
+    """Those of these files that exist, but not as a result's record says that they were written."""
+    written, incoming = set(), folder / INCOMING_NAME
+    for path in (folder / RECORD_NAME, incoming / RECORD_NAME, incoming / REPLACED_NAME):
+        with suppress(InputError):
+            record = read_record(path, in_place=True)
+            written |= set(recorded_files(record).items())
+            written |= {(RECORD_NAME, file_digest(path))} if is_as_written(record) else set()
+    paths = (path for name in names if os.path.lexists(path := folder / name))
+    return [p.name for p in paths if not p.is_file() or (p.name, file_digest(p)) not in written]
 
 
 def _is_result_name(name: str) -> bool:

@@ -9,24 +9,10 @@ from ..analysis.stroke_volumes import StrokeSummary
 from ..core.curve import Curve
 from ..core.series import Series
 from ..core.volumes import slice_of
-from ..io.atomic import file_digest
-from ..io.damage import reading
 from ..study.result import Result
 from .record import Record, settings_to_json
 
 _MEDIAN_VOXELS = 4_000_000
-
-
-def study_digest(series: Series) -> str | None:
-    """Tells studies apart by the content of their files, whatever these are called."""
-    source = series.source
-    if source is None:
-        return None
-    with reading(source):
-        files = series.dicom_files or (source.iterdir() if source.is_dir() else [source])
-        visible = {path for path in files if path == source or not path.name.startswith(".")}
-        digests = sorted(file_digest(path) for path in visible if path.is_file())
-    return hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
 def given_digest(aif: Curve | np.ndarray | None, mask: np.ndarray | None) -> str:

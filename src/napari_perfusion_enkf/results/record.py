@@ -1,5 +1,6 @@
 """run.json: the versioned record of a run, which also marks its folder as complete."""
 
+import hashlib
 import json
 import math
 import os
@@ -12,12 +13,14 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.settings import Settings
 from ..io.atomic import write_text
-from ..io.damage import reading
+from ..io.text import read_json_object
 
 RECORD_NAME = "run.json"
 FORMAT = "napari-perfusion-enkf result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+INCOMING_NAME = ".incoming-result"  # see staging.py
 
+_CHECKSUM = "record_sha256"
 _MAX_BYTES = 50_000_000
 
 Record = dict[str, Any]
@@ -27,6 +30,12 @@ def record_path(path: str | os.PathLike[str]) -> Path:
     """Accepts a result folder as well as its record."""
     path = Path(path).expanduser()
     return path / RECORD_NAME if path.is_dir() else path
+
+
+def current(path: Path) -> Path:
+    """Where a result's file is: it may not have moved into place yet."""
+    incoming = path.parent / INCOMING_NAME / path.name
+    return incoming if incoming.exists() else path
 
 
 def plain(value: Any) -> Any:
@@ -42,7 +51,7 @@ def plain(value: Any) -> Any:
 
 def write_record(path: Path, content: Record) -> None:
     record = plain({"format": FORMAT, "format_version": FORMAT_VERSION} | content)
-    write_text(path, _as_json(record, "") + "\n")
+    write_text(path, _as_json(record | {_CHECKSUM: _checksum(record)}, "") + "\n")
 
 
 def _as_json(value: Any, indent: str) -> str:
@@ -55,17 +64,22 @@ def _as_json(value: Any, indent: str) -> str:
 
 
 def read_json(path: Path) -> Record:
-    with reading(path):
-        if path.stat().st_size > _MAX_BYTES:
-            raise InputError(f"{path} is over the limit of {_MAX_BYTES / 1e6:g} MB for a record.")
-        content = json.loads(path.read_bytes())
-    if not isinstance(content, dict):
-        raise InputError(f"{path} does not hold a JSON object.")
-    return content
+    return read_json_object(current(path), _MAX_BYTES)
 
 
-def read_record(path: Path) -> Record:
-    record = read_json(path)
+def is_as_written(record: Record) -> bool:
+    """Format 1 has no checksum of its own."""
+    return record["format_version"] == 1 or record.get(_CHECKSUM) == _checksum(record)
+
+
+def _checksum(record: Record) -> str:
+    content = {key: value for key, value in record.items() if key != _CHECKSUM}
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def read_record(path: Path, *, in_place: bool = False) -> Record:
+    """`in_place` reads this very file, even if another is about to replace it."""
+    record = read_json_object(path if in_place else current(path), _MAX_BYTES)
     version = record.get("format_version")
     if record.get("format") != FORMAT or not isinstance(version, int):
         raise InputError(f"{path} is not the record of a perfusion-enkf run.")

@@ -3,16 +3,17 @@
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
 
 import numpy as np
 
 from ...core.errors import InputError
+from ...core.input_file import InputFile
 from ...core.series import Modality, Series
-from ..candidate import Candidate, static_message
+from ..archive import is_archive
+from ..candidate import Candidate, static_message, unreadable
 from ..damage import truncated
 from ..lazy import check_size, lazy_frames
-from .geometry import fit_grid, slice_normal
+from .geometry import SliceGrid, fit_grid, slice_normal
 from .grouping import Stack, find_stacks, group_by
 from .image import CLOCKS, COUNTERS, Image
 from .pixels import PlaneTable
@@ -24,12 +25,12 @@ _MODALITIES: dict[str, Modality] = {"CT": "CT", "MR": "MR"}
 
 
 def dicom_candidates(source: Path) -> list[Candidate]:
-    """The series under a folder or its DICOMDIR, or the one to which a file belongs."""
-    if source.is_dir():
+    """The series of a folder, a DICOMDIR or a zip archive, or the one to which a file belongs."""
+    if source.is_dir() or is_archive(source):
         return _candidates(scan_folder(source))
     if source.name.upper() == "DICOMDIR":
         return _candidates(scan_folder(source.parent))
-    alone = scan_file(source)
+    alone = scan_file(InputFile.of(source))
     if not alone.images:
         return _candidates(alone)
     around = scan_folder(source.parent, nested=False)
@@ -45,15 +46,8 @@ def _candidates(contents: Contents) -> list[Candidate]:
     readable = {image.series for image in contents.images}
     for fault, *_ in group_by(contents.faults, lambda fault: fault.series):
         if fault.series not in readable and (fault.series or not candidates):
-            candidates.append(_unreadable(fault))
+            candidates.append(unreadable("Unreadable DICOM series", fault.message))
     return candidates
-
-
-def _unreadable(fault: Fault) -> Candidate:
-    def load(interval: float | None, echo: int) -> NoReturn:
-        raise InputError(fault.message)
-
-    return Candidate("Unreadable DICOM series", None, (0, 0, 0, 0), load)
 
 
 def _candidate(stack: Stack, faults: list[Fault]) -> Candidate:
@@ -74,20 +68,20 @@ def _candidate(stack: Stack, faults: list[Fault]) -> Candidate:
     shape = (max(map(len, echoes[0])), len(echoes[0]), *first.kind.size)
     echo_times = tuple(columns[0][0].echo.time or None for columns in echoes)
     return Candidate(
-        course.name,
+        f"{first.description or 'Unnamed'} ({course.name})",
         _MODALITIES.get(first.kind.modality),
         shape,
         course.load,
         () if echo_times == (None,) else echo_times,
+        load_static=course.load_static,
     )
 
 
 def _name(images: list[Image]) -> str:
-    """Such as 'Perfusion (DICOM series 4-33, derived)'."""
+    """Such as 'DICOM series 4-33, derived': no free text, which may name a patient."""
     numbers = sorted({image.counters.get("SeriesNumber", 0) for image in images})
     span = f"{numbers[0]:.0f}" + (f"-{numbers[-1]:.0f}" if numbers[1:] else "")
-    details = ", ".join([f"DICOM series {span}", *map(str.lower, images[0].kind.image_type)])
-    return f"{images[0].description or 'Unnamed'} ({details})"
+    return ", ".join([f"DICOM series {span}", *map(str.lower, images[0].kind.image_type)])
 
 
 @dataclass(frozen=True)
@@ -100,11 +94,29 @@ class _TimeCourse:
     def load(self, interval: float | None, echo: int) -> Series:
         columns = self.echoes[echo - 1]
         images = [image for column in columns for image in column]
-        self._check_whole(columns, images)
+        self._check_files(images)
+        counts = [len(column) for column in columns]
+        if max(counts) == 1:
+            raise InputError(static_message(self.name))
+        if min(counts) < max(counts):
+            raise InputError(_uneven_counts(columns, self.name))
         warnings = self.warnings + _content_warnings(images)
         columns, order = in_time_order(columns, self.name)
         grid = fit_grid(columns, self.name, warnings)
         times = slice_times(columns, order, interval, self.name, warnings)
+        return self._series(columns, grid, times, warnings)
+
+    def load_static(self) -> Series:
+        columns, warnings = self.echoes[0], [*self.warnings]
+        self._check_files([column[0] for column in columns])
+        if len(self.echoes) > 1:
+            warnings.append(f"Of {len(self.echoes)} echoes, the first is shown.")
+        grid = fit_grid(columns, self.name, warnings)
+        return self._series(columns, grid, np.zeros((1, len(columns))), warnings)
+
+    def _series(
+        self, columns: Columns, grid: SliceGrid, times: np.ndarray, warnings: list[str]
+    ) -> Series:
         starts = times.min(axis=1)
         offsets = (times - starts[:, None])[:, grid.nearest]
         first = columns[0][0]
@@ -113,7 +125,7 @@ class _TimeCourse:
         frames = list(zip(*columns, strict=True))
         sources = list(zip(grid.nearest, grid.covered, strict=True))
         planes = [[frame[z].plane if seen else None for z, seen in sources] for frame in frames]
-        files = (image.plane.file.path for frame in frames for image in frame)
+        files = dict.fromkeys(image.plane.file.source for frame in frames for image in frame)
         return Series(
             lazy_frames(PlaneTable(planes, first.kind.size).read, shape),
             starts.round(6),
@@ -121,21 +133,17 @@ class _TimeCourse:
             _MODALITIES.get(first.kind.modality),
             slice_offsets=offsets.round(6) if offsets.any() else None,
             echo_time=first.echo.time or None,
-            dicom_files=tuple(dict.fromkeys(files)),
+            dicom_files=tuple(file.path for file in files),
             warnings=tuple(warnings),
+            files=tuple(files),
         )
 
-    def _check_whole(self, columns: Columns, images: list[Image]) -> None:
+    def _check_files(self, images: list[Image]) -> None:
         if self.faults:
             raise InputError(self.faults[0].message)
         for image in images:
             if not image.plane.file.complete:
                 raise truncated(image.plane.file.path)
-        counts = [len(column) for column in columns]
-        if max(counts) == 1:
-            raise InputError(static_message(self.name))
-        if min(counts) < max(counts):
-            raise InputError(_uneven_counts(columns, self.name))
 
 
 def _content_warnings(images: list[Image]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -37,16 +37,36 @@ def find_stacks(images: list[Image]) -> list[Stack]:
     pieces = [
         stack for series in group_by(images, lambda image: image.series) for stack in _split(series)
     ]
-    stacks = []
-    for relatives in group_by(pieces, _family):
-        for family in _parallel_sets(relatives, lambda stack: stack.images[0]):
-            stacks += _join(family)
+    stacks = [stack for family in _families(pieces, _family) for stack in _join(family)]
+    for family in _families(stacks, _ct_family):
+        # The phases of a CT protocol may each have a name. Where all fit together, none is a
+        # second reconstruction of another.
+        phases = [stack for stack in family if len(family) > 1 and _is_ct_phase(stack)]
+        if len(phases) > 1 and len(joined := _join(phases)) == 1:
+            stacks = [stack for stack in stacks if stack not in phases] + joined
     return sorted(stacks, key=lambda stack: stack.images[0].counters.get("SeriesNumber", 0))
+
+
+def _families(stacks: list[Stack], key: Callable[[Stack], Hashable]) -> list[list[Stack]]:
+    return [
+        family
+        for relatives in group_by(stacks, key)
+        for family in _parallel_sets(relatives, lambda stack: stack.images[0])
+    ]
 
 
 def _family(stack: Stack) -> Hashable:
     first = stack.images[0]
     return first.kind, first.protocol, frozenset(image.echo for image in stack.images)
+
+
+def _ct_family(stack: Stack) -> Hashable:
+    first = stack.images[0]
+    return first.kind, first.protocol[1:], slice_indices(stack.images).max()
+
+
+def _is_ct_phase(stack: Stack) -> bool:
+    return stack.images[0].kind.modality == "CT" and _repeats(stack.images) > 1
 
 
 def _parallel_sets(things: list[T], image_of: Callable[[T], Image]) -> list[list[T]]:
@@ -134,9 +154,10 @@ def _join(family: list[Stack]) -> list[Stack]:
     """Join a series per time point, per slice or slab, or per phase of a CT protocol."""
     if len(family) == 1:
         return family
+    family = _on_one_clock(family)
     images = [image for stack in family for image in stack.images]
     bounds = np.cumsum([len(stack.images) for stack in family])[:-1]
-    times = _family_times(images, bounds)
+    times = _family_times(family, bounds)
     timed = times is not None
     places = np.split(slice_indices(images), bounds)
     clocks = np.split(np.zeros(len(images)) if times is None else times, bounds)
@@ -150,13 +171,43 @@ def _join(family: list[Stack]) -> list[Stack]:
     return [stack for run in runs for stack in _merged(run)]
 
 
-def _family_times(images: list[Image], bounds: np.ndarray) -> np.ndarray | None:
-    """The first clock on which the series do not all start together; times of day first."""
+def _on_one_clock(family: list[Stack]) -> list[Stack]:
+    """Where each CT phase has only its start as a time of day, its stopwatch runs on from that."""
+    starts = [{image.stamps.get("AcquisitionTime") for image in each.images} for each in family]
+    if any(len(each) > 1 or None in each for each in starts) or not all(map(_is_ct_phase, family)):
+        return family
+    delays = clock_values([stack.images[0] for stack in family], "AcquisitionTime")
+    for name in (name for name, unit in CLOCKS.items() if unit):
+        readings = [each for s in family if (each := clock_values(s.images, name)) is not None]
+        if delays is None or len(readings) < len(family) or not np.ptp(delays):
+            continue
+        if max(map(min, readings)) < min(map(max, readings)):  # it started again in each
+            family = [
+                replace(stack, images=[_later(image, name, shift) for image in stack.images])
+                for stack, shift in zip(family, delays - list(map(min, readings)), strict=True)
+            ]
+    return family
+
+
+def _later(image: Image, clock: str, seconds: float) -> Image:
+    return replace(image, stamps=image.stamps | {clock: image.stamps[clock] + seconds})
+
+
+def _family_times(family: list[Stack], bounds: np.ndarray) -> np.ndarray | None:
+    """A clock on which the series do not all start together.
+
+    Best is one that also runs within the series that are time courses, then a time of day.
+    """
+    images = [image for stack in family for image in stack.images]
+    dynamic = [_repeats(stack.images) > 1 for stack in family]
+    found = []
     for name in sorted(CLOCKS, key=lambda name: CLOCKS[name] is not None):
         times = clock_values(images, name)
-        if times is not None and len({part.min() for part in np.split(times, bounds)}) > 1:
-            return times
-    return None
+        parts = [] if times is None else np.split(times, bounds)
+        if len({part.min() for part in parts}) > 1:
+            stands_still = any(d and not np.ptp(p) for d, p in zip(dynamic, parts, strict=True))
+            found.append((stands_still, times))
+    return min(found, key=lambda pair: pair[0])[1] if found else None
 
 
 def _single_run(stack: Stack, places: np.ndarray, times: np.ndarray) -> _Joined:

@@ -17,6 +17,7 @@ CLOCKS = {
     "AcquisitionTime": None,
     "AcquisitionDateTime": None,
     "FrameReferenceDateTime": None,
+    "TemporalPositionTimeOffset": 1.0,
     "TriggerTime": 1e-3,
     "GETimer": 1.0,
     "GEMidScanTime": 1.0,

@@ -1,11 +1,13 @@
 """Pixels, read by their offset in the file so that no header is parsed twice."""
 
+import io
 import math
 import os
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import pydicom
@@ -14,8 +16,9 @@ from pydicom.encaps import encapsulate, get_frame
 from pydicom.pixels import get_decoder
 
 from ...core.errors import InputError
+from ...core.input_file import InputFile
 from ..damage import reading, truncated
-from ..lazy import check_size, mapped
+from ..lazy import check_size, read_block
 from ..spool import Spool
 from .tags import Tags
 
@@ -30,7 +33,7 @@ _END_OF_IMAGE = b"\xff\xd9"  # in every kind of JPEG
 class PixelFile(NamedTuple):
     """`shape` is (frames, rows, columns). `complete` is False if the file ends too early."""
 
-    path: Path
+    source: InputFile
     syntax: uid.UID
     offset: int
     shape: tuple[int, int, int]
@@ -39,46 +42,57 @@ class PixelFile(NamedTuple):
     complete: bool
 
     @property
-    def packed(self) -> bool:
-        return self.syntax.is_compressed or self.syntax.is_deflated
+    def path(self) -> Path:
+        return self.source.path
 
     def frame(self, index: int, spool: Spool) -> np.ndarray:
         """(rows, columns) stored values."""
-        if self.packed:
-            with spool.lock:  # gdcm holds the GIL anyway
-                if (self.path, index) not in spool:
-                    self._unpack(index, spool)
-                block = spool.get((self.path, index))
-            return np.frombuffer(block, self.dtype).reshape(self.shape[1:])
-        size = math.prod(self.shape[1:]) * self.dtype.itemsize
-        return mapped(self.path, self.offset + index * size, self.dtype, self.shape[1:])
+        is_stream = bool(self.source.member) or self.syntax.is_deflated
+        if not (is_stream or self.syntax.is_compressed):
+            size = math.prod(self.shape[1:]) * self.dtype.itemsize
+            return read_block(self.source, self.offset + index * size, self.dtype, self.shape[1:])
+        # A stream cannot seek, so all its frames are unpacked at once.
+        indices = range(self.shape[0]) if is_stream else range(index, index + 1)
+        with spool.lock_for((self.source, indices)):
+            if (self.source, index) not in spool:
+                for number, frame in zip(indices, self._unpacked(indices), strict=True):
+                    with spool.lock:
+                        spool.put((self.source, number), frame.astype(self.dtype).tobytes())
+        with spool.lock:
+            block = spool.get((self.source, index))
+        return np.frombuffer(block, self.dtype).reshape(self.shape[1:])
 
-    def _unpack(self, index: int, spool: Spool) -> None:
-        for number, frame in self._decode(index).items():
-            spool.put((self.path, number), frame.astype(self.dtype).tobytes())
-
-    def _decode(self, index: int) -> dict[int, np.ndarray]:
-        """Frame `index`, and any that cannot be decoded without it."""
-        with reading(self.path), self.path.open("rb") as file:
+    def _unpacked(self, indices: range) -> Iterator[np.ndarray]:
+        with reading(self.path), self.source.open() as stored:
+            file = io.BytesIO(stored.read()) if self.source.member else stored
             if self.syntax.is_deflated:
-                return dict(enumerate(pydicom.dcmread(file).pixel_array.reshape(self.shape)))
+                yield from pydicom.dcmread(file).pixel_array.reshape(self.shape)
+                return
             file.seek(self.offset)
-            encoded = get_frame(file, index, number_of_frames=self.shape[0])
-            if self.syntax != uid.RLELossless and _END_OF_IMAGE not in encoded:
-                raise truncated(self.path)  # gdcm would fill in the rest
-            decoder = get_decoder(self.syntax)
-            # gdcm ends the process if a JPEG-LS image is smaller than its header says.
-            plugin = "pyjpegls" if self.syntax in uid.JPEGLSTransferSyntaxes else ""
-            try:
-                frame, _ = decoder.as_array(
-                    encapsulate([encoded]), decoding_plugin=plugin, **self._options()
-                )
-            except RuntimeError as error:  # every decoder has failed
-                raise InputError(
-                    f"{self.path}: its {self.syntax.name} pixels cannot be decoded. Copy the file "
-                    "again or export the series uncompressed."
-                ) from error
-            return {index: frame}
+            for index in indices:
+                if self.syntax.is_compressed:
+                    file.seek(self.offset)
+                    yield self._decoded(get_frame(file, index, number_of_frames=self.shape[0]))
+                else:
+                    block = file.read(math.prod(self.shape[1:]) * self.dtype.itemsize)
+                    yield np.frombuffer(block, self.dtype)
+
+    def _decoded(self, encoded: bytes) -> np.ndarray:
+        if self.syntax != uid.RLELossless and _END_OF_IMAGE not in encoded:
+            raise truncated(self.path)  # gdcm would fill in the rest
+        decoder = get_decoder(self.syntax)
+        # gdcm ends the process if a JPEG-LS image is smaller than its header says.
+        plugin = "pyjpegls" if self.syntax in uid.JPEGLSTransferSyntaxes else ""
+        try:
+            frame, _ = decoder.as_array(
+                encapsulate([encoded]), decoding_plugin=plugin, **self._options()
+            )
+        except RuntimeError as error:  # every decoder has failed
+            raise InputError(
+                f"{self.path}: its {self.syntax.name} pixels cannot be decoded. Copy the file "
+                "again or export the series uncompressed."
+            ) from error
+        return frame
 
     def _options(self) -> dict:
         return {
@@ -94,8 +108,9 @@ class PixelFile(NamedTuple):
         }
 
 
-def locate_pixels(path: Path, file: BinaryIO, tags: Tags, syntax: uid.UID) -> PixelFile:
+def locate_pixels(source: InputFile, file: IO[bytes], tags: Tags, syntax: uid.UID) -> PixelFile:
     """Describe the pixel data element at which `file` stands."""
+    path = source.path
     frames, rows, columns, bits = (
         int(tags.number(name) or 0)
         for name in ("NumberOfFrames", "Rows", "Columns", "BitsAllocated")
@@ -109,7 +124,7 @@ def locate_pixels(path: Path, file: BinaryIO, tags: Tags, syntax: uid.UID) -> Pi
     dtype = np.dtype(f"{order}{'i' if tags.number('PixelRepresentation') else 'u'}{bits // 8}")
     bits_stored = min(int(tags.number("BitsStored") or bits), bits)
     if syntax.is_deflated:
-        return PixelFile(path, syntax, 0, shape, dtype, bits_stored, True)
+        return PixelFile(source, syntax, 0, shape, dtype, bits_stored, True)
     tag, length = struct.unpack(f"{order}2H", file.read(4)), file.read(4)
     if length[:2] in (b"OB", b"OW", b"UN"):
         length = file.read(4)
@@ -120,8 +135,8 @@ def locate_pixels(path: Path, file: BinaryIO, tags: Tags, syntax: uid.UID) -> Pi
     if syntax.is_compressed:
         complete = _count_items(file) > shape[0]  # the first item is the offset table
     else:
-        complete = needed <= min(stated, file.seek(0, os.SEEK_END) - offset)
-    return PixelFile(path, syntax, offset, shape, dtype, bits_stored, complete)
+        complete = needed <= min(stated, source.size - offset)
+    return PixelFile(source, syntax, offset, shape, dtype, bits_stored, complete)
 
 
 def _check_syntax(syntax: uid.UID, path: Path) -> None:
@@ -136,7 +151,7 @@ def _check_syntax(syntax: uid.UID, path: Path) -> None:
         )
 
 
-def _count_items(file: BinaryIO) -> int:
+def _count_items(file: IO[bytes]) -> int:
     """Items of compressed pixel data, or 0 if the file ends before they do."""
     count = 0
     while len(header := file.read(8)) == 8:

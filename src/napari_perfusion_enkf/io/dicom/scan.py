@@ -4,6 +4,8 @@ import functools
 import itertools
 import os
 import stat
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -12,12 +14,14 @@ import pydicom
 from pydicom import uid
 
 from ...core.errors import InputError
+from ...core.input_file import InputFile
+from ..archive import archive_files, is_archive
 from ..damage import reading, truncated
 from ..lazy import MAX_PLANES
 from .image import Image, series_key
 from .layouts import images_in
 from .pixels import locate_pixels
-from .tags import WANTED_TAGS, Tags
+from .tags import Tags
 
 MAX_FILES = 200_000
 FILES_IN_A_GLANCE = 300
@@ -43,31 +47,38 @@ class Contents(NamedTuple):
     faults: list[Fault]
 
 
-def is_dicom(path: Path) -> bool:
-    """By its marker or, without a preamble, by a first element of group 2 or 8."""
+def is_dicom(source: InputFile) -> bool:
     try:
-        with path.open("rb") as file:
-            start = file.read(132)
-    except OSError:
+        with source.open() as file:
+            return _starts_as_dicom(file.read(132))
+    except (OSError, zipfile.BadZipFile, zlib.error):
         return False
+
+
+def _starts_as_dicom(start: bytes) -> bool:
+    """By its marker or, without a preamble, by a first element of group 2 or 8."""
     bare = start[:2] in (b"\x02\x00", b"\x08\x00") and len(start) == 132 and start[3] == 0
     return bare or start[128:] == b"DICM"
 
 
 def holds_dicom(folder: Path) -> bool:
-    files = itertools.islice(_files(folder, nested=True), FILES_IN_A_GLANCE)
-    return any(is_dicom(path) for path, *_ in files)
+    """Of a folder or a zip archive."""
+    return any(map(is_dicom, itertools.islice(_files(folder, nested=True), FILES_IN_A_GLANCE)))
 
 
 def scan_folder(folder: Path, *, nested: bool = True) -> Contents:
+    """Of a folder or a zip archive."""
     files = tuple(itertools.islice(_files(folder, nested), MAX_FILES + 1))
     if len(files) > MAX_FILES:
         raise InputError(f"{folder} holds over {MAX_FILES:,} files. Open one study's folder.")
     return _scan_files(files)
 
 
-def _files(folder: Path, nested: bool) -> Iterator[tuple[Path, int, int]]:
-    """Regular files with their size and time of change. Links are followed, but not in circles."""
+def _files(folder: Path, nested: bool) -> Iterator[InputFile]:
+    """Regular files. Links are followed, but not in circles."""
+    if is_archive(folder):
+        yield from archive_files(folder)
+        return
     visited = set()
     for root, folders, names in os.walk(folder, followlinks=True):
         real = Path(root).resolve()
@@ -82,14 +93,14 @@ def _files(folder: Path, nested: bool) -> Iterator[tuple[Path, int, int]]:
             except OSError:
                 continue
             if stat.S_ISREG(status.st_mode):
-                yield path, status.st_size, status.st_mtime_ns
+                yield InputFile(path, (status.st_size, status.st_mtime_ns), status.st_size)
 
 
 @functools.lru_cache(maxsize=1)  # listing a folder and then opening a series is one scan
-def _scan_files(files: tuple[tuple[Path, int, int], ...]) -> Contents:
+def _scan_files(files: tuple[InputFile, ...]) -> Contents:
     contents = Contents([], [])
-    for path, *_ in files:
-        images, faults = scan_file(path)
+    for source in files:
+        images, faults = scan_file(source)
         contents.images.extend(images)
         contents.faults.extend(faults)
         if len(contents.images) > MAX_PLANES:
@@ -97,16 +108,15 @@ def _scan_files(files: tuple[tuple[Path, int, int], ...]) -> Contents:
     return contents
 
 
-def scan_file(path: Path) -> Contents:
+def scan_file(source: InputFile) -> Contents:
     """Nothing for a file that is no greyscale image, such as a report or a DICOMDIR."""
-    series, matters = "", True
+    path, series, matters = source.path, "", True
     try:
-        with reading(path), path.open("rb") as file:
-            if not is_dicom(path):
+        with reading(path), source.open() as file:
+            if not _starts_as_dicom(file.read(132)):
                 return Contents([], [])
-            dataset = pydicom.dcmread(
-                file, stop_before_pixels=True, force=True, specific_tags=WANTED_TAGS
-            )
+            file.seek(0)
+            dataset = pydicom.dcmread(file, stop_before_pixels=True, force=True)
             tags, meta = Tags.of(dataset), dataset.file_meta
             series = series_key(tags)
             sop_class = tags.text("SOPClassUID") or meta.get("MediaStorageSOPClassUID")
@@ -114,9 +124,9 @@ def scan_file(path: Path) -> Contents:
             syntax = meta.get("TransferSyntaxUID") or uid.ImplicitVRLittleEndian
             if tags.number("SamplesPerPixel") == 3 or not (matters or tags.number("Rows")):
                 return Contents([], [])
-            at_end = file.tell() + 12 > path.stat().st_size
+            at_end = file.tell() + 12 > source.size
             if at_end and syntax != uid.DeflatedExplicitVRLittleEndian:
                 raise truncated(path)
-            return Contents(images_in(tags, locate_pixels(path, file, tags, syntax)), [])
+            return Contents(images_in(tags, locate_pixels(source, file, tags, syntax)), [])
     except InputError as error:
         return Contents([], [Fault(series, str(error))] if matters else [])

@@ -17,30 +17,33 @@ from pydicom.values import convert_SQ
 
 
 class Field(NamedTuple):
-    """A private field counts only if its creator or the manufacturer starts like `vendors`."""
+    """A private field lies in the block that its `creator` reserved; `tag` is its usual place."""
 
     tag: int
     vr: str
-    vendors: tuple[str, ...] = ()
+    creator: str = ""
 
 
-_GE, _PHILIPS, _SIEMENS, _UIH = ("GE",), ("PHILIPS",), ("SIEMENS",), ("UIH", "IMAGE PRIVATE")
+_PHILIPS_1, _PHILIPS_5 = "PHILIPS MR IMAGING DD 001", "PHILIPS MR IMAGING DD 005"
+_SIEMENS, _UIH = "SIEMENS MR HEADER", "IMAGE PRIVATE HEADER"
 _PRIVATE = {
-    "GEMidScanTime": Field(0x00191024, "DS", _GE),
-    "GETimer": Field(0x0021105E, "DS", _GE),
-    "GEStartTime": Field(0x0043101E, "DS", _GE),
-    "GEPause": Field(0x0043107C, "FL", _GE),
-    "PhilipsScaleSlope": Field(0x2005100E, "FL", _PHILIPS),
-    "PhilipsDynamicTime": Field(0x200510A0, "FL", _PHILIPS),
-    "PhilipsFrameSequence": Field(0x2005140F, "SQ", _PHILIPS),
-    "PhilipsLabel": Field(0x20051429, "CS", _PHILIPS),
+    "GEMidScanTime": Field(0x00191024, "DS", "GEMS_ACQU_01"),
+    "GETimer": Field(0x0021105E, "DS", "GEMS_RELA_01"),
+    "GEStartTime": Field(0x0043101E, "DS", "GEMS_PARM_01"),
+    "GEPause": Field(0x0043107C, "FL", "GEMS_PARM_01"),
+    "PhilipsScaleSlope": Field(0x2005100E, "FL", _PHILIPS_1),
+    "PhilipsDynamicTime": Field(0x200510A0, "FL", _PHILIPS_1),
+    "PhilipsFrameSequence": Field(0x2005140F, "SQ", _PHILIPS_5),
+    "PhilipsLabel": Field(0x20051429, "CS", _PHILIPS_5),
     "SiemensTileCount": Field(0x0019100A, "US", _SIEMENS),
     "SiemensBValue": Field(0x0019100C, "IS", _SIEMENS),
     "SiemensTileTimes": Field(0x00191029, "FD", _SIEMENS),
-    "SiemensImageHeader": Field(0x00291010, "OB", _SIEMENS),
+    "SiemensImageHeader": Field(0x00291010, "OB", "SIEMENS CSA HEADER"),
     "UIHBValue": Field(0x00651009, "FD", _UIH),
     "UIHTileSequence": Field(0x00651051, "SQ", _UIH),
 }
+# How the manufacturer's name starts, by how its creators do.
+_VENDORS = {"GEMS": "GE", "PHIL": "PHILIPS", "SIEM": "SIEMENS", "IMAG": "UIH"}
 _PUBLIC = """
     SpecificCharacterSet SOPClassUID SOPInstanceUID StudyInstanceUID SeriesInstanceUID
     FrameOfReferenceUID SeriesNumber SeriesDescription Modality Manufacturer ImageType FrameType
@@ -51,13 +54,14 @@ _PUBLIC = """
     InstanceNumber ImagePositionPatient ImageOrientationPatient PixelSpacing SliceThickness
     SpacingBetweenSlices Rows Columns NumberOfFrames SamplesPerPixel PhotometricInterpretation
     BitsAllocated BitsStored PixelRepresentation PixelPaddingValue RescaleSlope RescaleIntercept
-    SharedFunctionalGroupsSequence PerFrameFunctionalGroupsSequence
+    TemporalPositionTimeOffset SharedFunctionalGroupsSequence PerFrameFunctionalGroupsSequence
 """
 _FUNCTIONAL_GROUPS = """
     UnassignedSharedConvertedAttributesSequence UnassignedPerFrameConvertedAttributesSequence
     FrameContentSequence PlanePositionSequence PlaneOrientationSequence PixelMeasuresSequence
     PixelValueTransformationSequence CTImageFrameTypeSequence MRImageFrameTypeSequence
     MREchoSequence MRTimingAndRelatedParametersSequence MRAveragesSequence MRDiffusionSequence
+    TemporalPositionSequence
 """
 FIELDS = _PRIVATE | {
     keyword: Field(tag, dictionary_VR(tag)[:2])
@@ -65,26 +69,32 @@ FIELDS = _PRIVATE | {
     if (tag := tag_for_keyword(keyword))
 }
 _BINARY = {"US": "u2", "SS": "i2", "UL": "u4", "SL": "i4", "FL": "f4", "FD": "f8"}
-_TIME_OF_DAY = re.compile(r"([01]\d|2[0-3]):?([0-5]\d):?([0-6]\d(?:\.\d*)?)")
-
-
-def _creator(tag: int) -> int:
-    return tag & 0xFFFF0000 | tag >> 8 & 0xFF
-
-
-WANTED_TAGS = [field.tag for field in FIELDS.values()]
-WANTED_TAGS += {_creator(field.tag) for field in _PRIVATE.values()}
+# A time may stop after its hours or minutes.
+_TIME_OF_DAY = re.compile(
+    r"([01]\d|2[0-3])(?::?([0-5]\d):?([0-6]\d(?:\.\d*)?)|(?::?([0-5]\d))?(?=$|[-+]))"
+)
+_CREATOR_BLOCKS = range(0x10, 0x100)
 
 
 class Tags:
     """A flat view of nested datasets, by the names in FIELDS. Missing values are empty or None."""
 
-    def __init__(self, elements: dict[int, Any]) -> None:
+    def __init__(self, elements: dict[int | str, Any]) -> None:
         self._elements = elements
 
     @classmethod
     def of(cls, dataset: Dataset) -> Self:
-        return cls({int(element.tag): element for element in dataset.values()})
+        """Public elements go by their tags, and private ones with a creator by their names too."""
+        elements: dict[Any, Any] = {int(element.tag): element for element in dataset.values()}
+        creators = [tag for tag in elements if tag & 0x10000 and tag & 0xFFFF in _CREATOR_BLOCKS]
+        for tag in creators:
+            creator = _text(elements[tag]).upper()
+            for name, field in _PRIVATE.items():
+                if field.creator == creator and field.tag >> 16 == tag >> 16:
+                    place = tag & 0xFFFF0000 | (tag & 0xFF) << 8 | field.tag & 0xFF
+                    if place in elements:
+                        elements[name] = elements[place]
+        return cls(elements)
 
     def overlaid(self, others: Iterable["Tags"]) -> "Tags":
         elements = dict(self._elements)
@@ -98,12 +108,15 @@ class Tags:
         return [group for name in names for group in self.items(name)[:1]]
 
     def _element(self, name: str) -> Any:
-        tag, _, vendors = FIELDS[name]
-        element = self._elements.get(tag)
-        if element is None or not vendors:
-            return element
-        owners = (self._elements.get(_creator(tag)), self._element("Manufacturer"))
-        return element if any(_text(each).upper().startswith(vendors) for each in owners) else None
+        tag, _, creator = FIELDS[name]
+        if not creator:
+            return self._elements.get(tag)
+        if name in self._elements or tag not in self._elements:
+            return self._elements.get(name)
+        # An anonymiser may have removed the creator and left the value in its usual place.
+        is_unclaimed = not _text(self._elements.get(tag & 0xFFFF0000 | tag >> 8 & 0xFF))
+        is_vendor = self.text("Manufacturer").upper().startswith(_VENDORS[creator[:4]])
+        return self._elements[tag] if is_unclaimed and is_vendor else None
 
     def raw(self, name: str) -> bytes:
         element = self._element(name)
@@ -150,7 +163,9 @@ class Tags:
     def time_of_day(self, name: str) -> float | None:
         """Seconds since midnight, from a time or a date-time."""
         found = _TIME_OF_DAY.match(self.text(name), 8 if FIELDS[name].vr == "DT" else 0)
-        return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else None
+        if found is None:
+            return None
+        return 3600 * int(found[1]) + 60 * int(found[2] or found[4] or 0) + float(found[3] or 0)
 
     def items(self, name: str) -> list["Tags"]:
         element = self._element(name)

@@ -8,8 +8,9 @@ import statistics
 import numpy as np
 
 from ...core.errors import InputError
-from ..candidate import TYPE_THE_INTERVAL
+from ..candidate import NO_SLICE_TIMES, TYPE_THE_INTERVAL
 from .image import CLOCKS, COUNTERS, Image
+from .whole_seconds import unrounded
 
 DAY = 86_400.0
 VOLUME_COUNTERS = COUNTERS[:3]
@@ -18,6 +19,7 @@ _ACQUISITION_CLOCKS = [name for name in CLOCKS if name != "ContentTime"]
 _ORDERS = (*_ACQUISITION_CLOCKS, *VOLUME_COUNTERS, "ContentTime", *COUNTERS[3:])
 TOLERANCE = 0.03  # relative, between two accounts of one interval
 STAMP_JITTER = 0.025  # s; mosaic stamps scatter this much around an exact TR
+WIDEST_DETECTOR = 160.0  # mm; to cover more, the table must have moved
 MOST_FRAMES_LOST = 4  # in a row; a longer jump in a counter is just its numbering
 
 
@@ -78,14 +80,15 @@ def slice_times(
         if interval is None:
             interval = _protocol_interval(columns, frames, name, warnings)
         elif columns[0][0].kind.modality == "CT" and len(columns) > 1:
-            warnings.append(
-                "Without time stamps, all slices of a frame are taken as simultaneous, "
-                "which is wrong for a shuttle or spiral scan."
-            )
+            warnings.append(NO_SLICE_TIMES)
         if order not in CLOCKS:
             warnings.append(f"The order of the frames is taken from the {order}.")
     else:
         delays += stamps - stamps.min(axis=1, keepdims=True)
+        ends = np.subtract(columns[-1][0].position, columns[0][0].position)
+        is_ct = columns[0][0].kind.modality == "CT"
+        if is_ct and not delays.any() and np.linalg.norm(ends) > WIDEST_DETECTOR:
+            warnings.append(NO_SLICE_TIMES)
     if interval is not None:
         offsets = np.median(delays, axis=0)
         if offsets.max() > interval:
@@ -128,6 +131,8 @@ def _stamps(columns: list[list[Image]], lost: bool, warnings: list[str]) -> np.n
             return None
         warnings.append("The times come from ContentTime, as no acquisition time varies.")
         clocks["ContentTime"] = content
+    elif content is not None and any((np.floor(content) == each).all() for each in clocks.values()):
+        clocks["ContentTime"] = content  # the same clock, with the fractions that the other lacks
     best = max(clocks, key=lambda name: (not _is_whole(clocks[name]), np.ptp(clocks[name][0]) > 0))
     stamps = clocks[best]
     for name, other in clocks.items():
@@ -135,7 +140,7 @@ def _stamps(columns: list[list[Image]], lost: bool, warnings: list[str]) -> np.n
         if drift > max(TOLERANCE * np.ptp(stamps), 1 if _is_whole(other) else 0.1):
             warnings.append(f"{best} is used for the times; {name} differs by {drift:.3g} s.")
     if _is_whole(stamps) and not lost:
-        stamps = _unrounded(stamps, repetition, warnings)
+        stamps = unrounded(stamps, repetition, warnings)
     if repetition:
         stamps = _checked_against(
             repetition, stamps, columns[0][0].in_mosaic and not lost, warnings
@@ -165,22 +170,6 @@ def _restore_first_volume(timer: np.ndarray) -> None:
     unset = timer[0] == 0
     if unset.any() and not unset.all():
         timer[0, unset] = timer[1, unset] - _interval(timer[:, ~unset])
-
-
-def _unrounded(stamps: np.ndarray, repetition: float | None, warnings: list[str]) -> np.ndarray:
-    """Even sampling, if that is what stamps in whole seconds such as 0, 1, 3, 4, 6 hide."""
-    steps, counts = np.unique(np.diff(stamps[:, 0]), return_counts=True)
-    if len(steps) != 2:
-        return stamps
-    frames = np.arange(len(stamps))
-    # One odd step is as likely a pause as a rounding, so only TR can explain it away.
-    fitted = np.polyfit(frames, stamps, 1)[0].mean() if counts.min() > 1 else None
-    for interval in filter(None, (repetition, fitted)):
-        errors = stamps - interval * frames[:, None]
-        if np.ptp(errors, axis=0).max() < (1 if interval == repetition else 1.1):
-            warnings.append(f"The time stamps are whole seconds; they fit {interval:.4g} s steps.")
-            return interval * frames[:, None] + errors.mean(axis=0)
-    return stamps
 
 
 def _checked_against(

@@ -1,0 +1,20 @@
+"""An arterial input that the user supplies in a file: as a table, or as a drawn region."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ..core.curve import Curve
+from ..core.series import Series
+from .aif_table import read_aif
+from .mask import is_mask_file, read_mask
+
+
+def read_given_aif(
+    path: str | os.PathLike[str], series: Series, notes: list[str] | None = None
+) -> Curve | np.ndarray:
+    """A table's curve, or the (z, y, x) bool voxels of an artery. Warnings are added to `notes`."""
+    if is_mask_file(Path(path).expanduser()):
+        return read_mask(path, series, notes, subject="AIF region")
+    return read_aif(path, series.times, notes)

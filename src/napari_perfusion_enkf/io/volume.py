@@ -1,0 +1,155 @@
+"""A single 3D image in any format, and its way onto another grid."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from ..core.errors import InputError
+from .dicom.assemble import dicom_candidates
+from .image_files import is_image_file, open_image
+from .image_series import geometry_warnings
+from .lazy import read_frame
+from .read import existing, find_candidates
+
+SAME_GRID = 0.25  # voxels
+MOST_LABELS = 64
+NOTABLE_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """(z, y, x) `values`, with `affine`, `oriented` and `warnings` as in `Series`."""
+
+    values: np.ndarray = field(repr=False)
+    affine: np.ndarray = field(repr=False)
+    oriented: bool = True
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def is_labels(self) -> bool:
+        """Whether it holds a few whole numbers from 0 up, as a mask or a set of regions does."""
+        found: set[float] = set()
+        for plane in self.values:
+            found.update(np.unique(np.nan_to_num(plane)).tolist())
+            if len(found) > MOST_LABELS:
+                return False
+        return all(value >= 0 and value % 1 == 0 for value in found)
+
+
+def is_volume(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` holds one static image and no time course. Reads headers; never raises."""
+    try:
+        source = existing(path)
+        if source.is_file() and is_image_file(source):
+            return open_image(source).shape[0] == 1
+        return [candidate.shape[0] for candidate in dicom_candidates(source)] == [1]
+    except (InputError, OSError):
+        return False
+
+
+def read_volume(path: str | os.PathLike[str], series: int | None = None) -> Volume:
+    """Read a 3D image file, or a static DICOM series in a folder, file or zip, as float32.
+
+    `series` is its number in `list_series`, and is needed where there are several.
+    """
+    source = existing(path)
+    if source.is_file() and is_image_file(source):
+        image = open_image(source)
+        if image.shape[0] > 1:
+            raise _not_static(source, image.shape[0])
+        image.check_complete()
+        values = np.empty(image.shape[1:], np.float32)
+        for z in range(len(values)):
+            values[z] = image.plane(0, z)
+        return Volume(values, image.affine, image.oriented, tuple(geometry_warnings(image)))
+    numbered = enumerate(find_candidates(source), 1)
+    found = [candidate for number, candidate in numbered if series in (None, number)]
+    found = [each for each in found if each.shape[0] == 1 and each.shape[1] > 1] or found
+    if len(found) != 1:
+        raise InputError(f"{source} holds several series. Choose one, or open one of its files.")
+    if found[0].shape[0] > 1:
+        raise _not_static(source, found[0].shape[0])
+    loaded = found[0].load_static() if found[0].load_static else found[0].load(None, 1)
+    return Volume(read_frame(loaded.data, 0), loaded.affine, loaded.oriented, loaded.warnings)
+
+
+def _not_static(path: Path, frames: int) -> InputError:
+    return InputError(f"{path} is a time course of {frames} frames, not a single volume.")
+
+
+def resample(
+    volume: Volume,
+    shape: tuple[int, ...],
+    affine: np.ndarray,
+    *,
+    labels: bool = False,
+    notes: list[str] | None = None,
+) -> np.ndarray:
+    """The volume on the grid of (z, y, x) `shape` and `affine`.
+
+    Values are interpolated linearly as float32, and are NaN outside the volume. `labels` take the
+    nearest voxel as int32, and are 0 outside. What the user should know is added to `notes`.
+    Raises InputError if the two do not overlap.
+    """
+    dtype = np.int32 if labels else np.float32
+    values = np.nan_to_num(volume.values) if labels else volume.values
+    if (turned := on_same_grid(values, volume.affine, shape, affine)) is not None:
+        return np.ascontiguousarray(turned, dtype)
+    from scipy.ndimage import map_coordinates
+
+    to_volume = np.linalg.solve(volume.affine, affine)[:3][::-1]  # (x, y, z) to (z, y, x)
+    y, x = np.indices(shape[1:]).reshape(2, -1)
+    first_plane = to_volume @ [x, y, np.zeros_like(x), np.ones_like(x)]
+    sizes = np.array(values.shape)[:, None]
+    source = values.view(np.uint8) if values.dtype == bool else values
+    sampled, covered = np.full((shape[0], x.size), 0 if labels else np.nan, dtype), 0
+    for z in range(shape[0]):
+        at = first_plane + z * to_volume[:, 2:3]
+        inside = ((at >= -0.5) & (at < sizes - 0.5)).all(axis=0)
+        sampled[z, inside] = map_coordinates(
+            source, at[:, inside], dtype, order=0 if labels else 1, mode="nearest"
+        )
+        covered += int(inside.sum())
+    if not covered:
+        raise InputError(
+            "The image and the study do not overlap in the patient's space. They may come from "
+            "different scans: register one to the other first."
+        )
+    if notes is not None:
+        notes.append("It lies on another grid, and was resampled by its position in the patient.")
+        if labels:
+            notes += _share_lost(values, volume.affine, shape, affine)
+    return sampled.reshape(shape)
+
+
+def on_same_grid(
+    values: np.ndarray, affine: np.ndarray, shape: tuple[int, ...], target: np.ndarray
+) -> np.ndarray | None:
+    """(z, y, x) `values` with their axes swapped and flipped to a grid that they share, or None."""
+    to_target, stored = np.linalg.solve(target, affine), values.shape[::-1]
+    orientation = nib.io_orientation(to_target)
+    if tuple(stored[axis] for axis in np.argsort(orientation[:, 0])) != tuple(shape[::-1]):
+        return None
+    residual = to_target @ nib.orientations.inv_ornt_aff(orientation, stored)
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T * np.subtract(shape[::-1], 1)
+    if np.abs(nib.affines.apply_affine(residual, corners) - corners).max() > SAME_GRID:
+        return None
+    return nib.apply_orientation(values.T, orientation).T
+
+
+def _share_lost(
+    labels: np.ndarray, affine: np.ndarray, shape: tuple[int, ...], target: np.ndarray
+) -> list[str]:
+    to_target, total, outside = np.linalg.solve(target, affine), 0, 0
+    for z, plane in enumerate(labels):
+        y, x = np.nonzero(plane)
+        at = nib.affines.apply_affine(to_target, np.c_[x, y, np.full_like(x, z)])
+        total += len(at)
+        outside += int(((at < -0.5) | (at > np.subtract(shape[::-1], 0.5))).any(axis=1).sum())
+    if outside <= NOTABLE_SHARE * total:
+        return []
+    return [f"{100 * outside / total:.0f} % of it lies outside the study."]
