@@ -60,3 +60,20 @@ def test_the_comparison_with_the_truth_agrees_with_the_maps():
     assert estimate == pytest.approx(np.median(result.maps["cbf_mean"][grey]), abs=0.06)
     error = np.abs(result.maps["cbf_mean"] - phantom.truth["cbf"]) / result.maps["cbf_std"]
     assert held == pytest.approx(np.mean(error[grey] < 1.645), abs=0.1)
+
+
+def test_columns_keep_their_places_and_the_two_tmax_their_meanings():
+    phantom, result = small_phantom(delay=9), stroke_result()
+    region = phantom.labels == Label.GREY_REDUCED
+    table = region_table(result, region)
+    assert [*table.columns[3:23:4], *table.columns[23:25]] == [
+        "CBF mean [ml/100 ml/min]",
+        "CBV mean [ml/100 ml]",
+        "MTT mean [s]",
+        "Tmax mean [s]",
+        "Delay mean [s]",
+        "misfit",
+        "Conventional Tmax mean [s]",
+    ]
+    assert table.rows[0][15] == pytest.approx(phantom.truth["tmax"][region].mean(), abs=1)
+    assert table.rows[0][24] == pytest.approx(phantom.tmax_svd[region].mean(), abs=1)

@@ -9,7 +9,7 @@ import pytest
 from small_studies import QUICK, assert_same_maps, quick_result, small_phantom, stroke_result
 from threadpoolctl import threadpool_info
 
-from napari_perfusion_enkf import InputError, Settings, analyse, infer
+from napari_perfusion_enkf import InputError, Settings, analyse, infer, region_table
 from napari_perfusion_enkf.core import volumes
 from napari_perfusion_enkf.core.progress import Progress
 from napari_perfusion_enkf.inference.posterior import Posterior
@@ -175,7 +175,7 @@ def test_no_room_for_large_maps_is_a_message(monkeypatch, tmp_path):
 def test_costly_quantities_come_on_request():
     assert "tmax_mean" not in quick_result().maps
     maps = run(quantities=["tmax"], slices=[0]).maps
-    assert {"cbf_mean", "tmax_mean", "p_core"} <= set(maps)
+    assert {"cbf_mean", "tmax_mean", "tmax_svd_mean", "p_core"} <= set(maps)
     assert "cbv_mean" not in maps
 
 
@@ -188,6 +188,19 @@ def test_dsc_flow_is_labelled_relative():
     info = analyse(phantom.series, QUICK, mask=phantom.tissue).describe("cbf_mean")
     assert (info.title, info.unit) == ("Relative CBF mean", "a.u.")
     assert quick_result().describe("cbf_mean").unit == "ml/100 ml/min"
+
+
+def test_a_density_labels_flow_and_volume_per_mass():
+    result = run(replace(QUICK, density=1.04), slices=[0])
+    units = [result.describe(name).unit for name in ("cbf_mean", "cbv_std")]
+    assert units == ["ml/100 g/min", "ml/100 g"]
+    assert not any("100 ml" in column for column in region_table(result, result.mask).columns)
+
+
+def test_settings_of_the_other_model_are_named():
+    (warning,) = set(run(replace(QUICK, spatial=False)).warnings) - set(quick_result().warnings)
+    assert "no effect: spatial" in warning
+    assert Settings(alpha=1e-8, ensemble_size=50).without_effect() == ["ensemble_size", "alpha"]
 
 
 def test_a_voxel_with_a_gap_is_nan_and_reported():

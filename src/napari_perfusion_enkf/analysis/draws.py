@@ -6,6 +6,7 @@ the voxel keeps its own probabilities (a Gaussian copula). Only voxels in doubt 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -101,7 +102,7 @@ def draw_counts(
     rng = np.random.default_rng(seed)
     # One large field serves all draws: each reads it from another place.
     cell = max(correlation_length, finest)
-    field = _field(rng, correlation_length / cell)
+    field = _field(seed, correlation_length / cell)
     strides = [_FIELD_SHAPE[1] * _FIELD_SHAPE[2], _FIELD_SHAPE[2], 1]
     cells = strides @ np.rint(places / cell).astype(int)
     limits = ndtri(chances)[:, None]
@@ -119,9 +120,11 @@ def draw_counts(
     return scattered * np.exp(_OUTLINE_ERROR * _even_normals(rng, 1))
 
 
-def _field(rng: np.random.Generator, sigma: float) -> np.ndarray:
+@lru_cache(1)
+def _field(seed: int, sigma: float) -> np.ndarray:
     """Flat and periodic: white noise that is blurred by `sigma` cells, with unit variance."""
-    field = gaussian_filter(rng.standard_normal(_FIELD_SHAPE, np.float32), sigma, mode="wrap")
+    noise = np.random.default_rng([seed, 1]).standard_normal(_FIELD_SHAPE, np.float32)
+    field = gaussian_filter(noise, sigma, mode="wrap")
     return ((field - field.mean()) / field.std()).ravel()
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..core.settings import Settings
-from ..study.maps import STROKE_MAPS
+from ..study.maps import STROKE_MAPS, describe
 
 DEFINITION = 2
 TMAX_LEVELS = (4, 6, 8, 10)  # s
@@ -192,7 +192,7 @@ class StrokeSummary:
             left_share=optional("left_share"),
             target=TargetProfile.of(settings) if is_current else None,
             target_probability=float(stroke["target_probability"]) if is_current else None,
-            flow_unit=record["maps"]["cbf_mean"]["unit"],
+            flow_unit=describe("cbf_mean", record["relative"], settings.per_mass).unit,
             definition=stroke.get("definition", 1),
         )
 

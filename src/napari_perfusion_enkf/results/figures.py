@@ -127,13 +127,13 @@ class Montage:
         backing = {"facecolor": "black", "edgecolor": "none", "alpha": 0.7, "pad": 1}
         for place, z in enumerate(self.slices):
             row, column = divmod(place, columns)
-            marks = [
-                (0.03, 0.99, f"slice {z}", "left", "bottom"),
-                (0.5, 0.01, top, "center", "top"),
-                (0.03, 0.1, left, "left", "center"),
-                (0.97, 0.1, right, "right", "center"),
-            ]
-            for x, y, text, across, down in marks[:1] if column else marks:
+            marks = [(0.03, 0.99, f"slice {z}", "left", "bottom")]
+            # Only at a row's ends: between two slices, a letter could be read as either's.
+            if column == 0:
+                marks += [(0.5, 0.01, top, "center", "top"), (0.03, 0.1, left, "left", "center")]
+            if column == columns - 1 or z == self.slices[-1]:
+                marks.append((0.97, 0.1, right, "right", "center"))
+            for x, y, text, across, down in marks:
                 style = {"ha": across, "va": down, "color": _INK, "size": 9, "bbox": backing}
                 at = (column + x) / columns, 1 - (row + y) / rows
                 axes.text(*at, text, style, transform=axes.transAxes)

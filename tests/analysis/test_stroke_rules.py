@@ -1,0 +1,230 @@
+"""The rules and the draws, on posteriors that are written by hand."""
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+from scipy.spatial.transform import Rotation
+
+from napari_perfusion_enkf import Series, Settings, stroke_summary
+from napari_perfusion_enkf.analysis import stroke
+from napari_perfusion_enkf.study.result import Result
+from napari_perfusion_enkf.study.stroke_maps import slice_stroke_maps
+
+SHAPE, SPACING, NORMAL = (4, 90, 72), (5, 2, 2), 40.0
+VOXEL_ML = math.prod(SPACING) / 1000
+AFFINE = np.diag([*SPACING[::-1], 1.0])  # x rises towards the patient's right
+_, Y, X = np.indices(SHAPE)
+BRAIN = np.hypot((Y - 44.5) / 42, (X - 35.5) / 33) < 1
+
+
+def disc(y, x, radius):
+    return np.hypot(Y - y, X - x) <= radius
+
+
+LESION, CORE = disc(45, 18, 13), disc(45, 18, 6)
+
+
+def written(
+    flow=NORMAL,
+    tmax=3.0,
+    *,
+    flow_error=0.02,
+    tmax_std=0.1,
+    fluid=False,
+    mask=BRAIN,
+    affine=AFFINE,
+    oriented=True,
+    **errors,
+):
+    planes = {"cbf_mean": flow, "cbf_std": flow_error * flow}
+    planes |= {"tmax_svd_mean": tmax, "tmax_svd_std": tmax_std, "p_core": 0, "p_hypoperfusion": 0}
+    maps = {name: np.where(mask, values, np.nan).astype("f4") for name, values in planes.items()}
+    model = {"shared_error": 0.0, "shared_timing_error": 0.0, "correlation_length": 0.0} | errors
+    nothing = np.zeros(SHAPE, bool)
+    result = Result(
+        series=Series(np.zeros((3, *SHAPE)), np.arange(3), affine, "CT", oriented=oriented),
+        settings=Settings(),
+        prepared=SimpleNamespace(mask=mask, vessels=nothing, fluid=nothing | fluid, relative=False),
+        scan=None,
+        model=SimpleNamespace(**model),
+        maps=maps,
+        quantities=("cbf", "tmax_svd"),
+        slices=tuple(range(SHAPE[0])),
+        normal_flow=NORMAL,
+        given_aif=None,
+        given_mask=None,
+        warnings=(),
+    )
+    for z in result.slices:
+        for name, plane in slice_stroke_maps(result, z, 0.3, 6).items():
+            maps[name][z] = plane
+    return result
+
+
+def clear_stroke(**options):
+    return written(np.where(CORE, 9, NORMAL), 3 + 4 * LESION + 4 * CORE, **options)
+
+
+def test_a_clear_stroke_is_measured_exactly():
+    summary = stroke_summary(clear_stroke())
+    late, core = LESION.sum() * VOXEL_ML, CORE.sum() * VOXEL_ML
+    assert summary.core.value == pytest.approx(core, 1e-3)
+    assert summary.mismatch.value == pytest.approx(late - core, 1e-3)
+    assert summary.mismatch_ratio.value == pytest.approx(late / core, 1e-3)
+    levels = {level: ml.value for level, ml in summary.tmax_volumes.items()}
+    assert levels == pytest.approx({4: late, 6: late, 8: core, 10: core}, 1e-3)
+    assert summary.tmax_volumes[6] == summary.hypoperfusion
+    assert summary.intensity_ratio.value == pytest.approx(core / late, 1e-3)
+    np.testing.assert_array_equal(summary.maps["p_hypoperfusion"] > 0.5, LESION)
+    np.testing.assert_array_equal(summary.maps["p_core"] > 0.5, CORE)
+
+
+def test_low_flow_that_is_on_time_is_no_core():
+    summary = stroke_summary(written(np.where(LESION, 10, NORMAL)))
+    assert summary.core.high == summary.hypoperfusion.high == 0
+    assert (summary.side, summary.intensity_ratio, summary.target_probability) == (None, None, 0)
+    assert dict(summary.rows())["Mismatch ratio"] == "no core"
+
+
+def test_tissue_without_a_bolus_is_core_whatever_its_tmax_but_fluid_is_not():
+    flow = np.where(LESION, 1, NORMAL)
+    dead = stroke_summary(written(flow))
+    assert dead.core.value == pytest.approx(LESION.sum() * VOXEL_ML, 1e-3)
+    assert dead.tmax_volumes[10].value == pytest.approx(dead.core.value)
+    assert stroke_summary(written(flow, 3 + 9 * LESION, fluid=LESION)).hypoperfusion.high == 0
+
+
+def test_specks_and_the_rim_of_fluid_do_not_count():
+    specks = np.random.default_rng(0).random(SHAPE) < 0.05
+    bad = specks | disc(45, 50, 9)
+    result = written(np.where(bad, 2, NORMAL), 3 + 9 * bad, fluid=disc(45, 50, 8))
+    assert (bad & BRAIN & ~result.prepared.fluid).sum() * VOXEL_ML > 15
+    assert stroke_summary(result).hypoperfusion.value < 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_posterior_gives_volumes_in_order(seed):
+    rng = np.random.default_rng(seed)
+    fields = gaussian_filter(rng.normal(size=(2, *SHAPE)), (0, 1, 5, 5))
+    flow, tmax = fields / fields.std()
+    result = written(
+        15 * np.exp(flow) - rng.uniform(0, 3),  # the paper's model gives negative flows too
+        rng.uniform(2, 8) + 3 * tmax,
+        flow_error=rng.uniform(0, 1),
+        tmax_std=rng.uniform(0, 3),
+        shared_error=0.1,
+        shared_timing_error=0.5,
+        correlation_length=rng.uniform(0, 8),
+    )
+    summary = stroke_summary(result)
+    core, late = (summary.maps[name][BRAIN] for name in ("p_core", "p_hypoperfusion"))
+    assert ((core >= 0) & (core <= late) & (late <= 1)).all()
+    assert summary.core.value == pytest.approx(core.sum() * VOXEL_ML, 1e-3)
+    assert summary.hypoperfusion.value == pytest.approx(late.sum() * VOXEL_ML, 1e-3)
+    for each in (summary.core, summary.mismatch, summary.intensity_ratio, summary.mismatch_ratio):
+        assert 0 <= each.low <= each.value <= each.high
+    assert summary.mismatch_ratio.low >= 1
+    assert np.all(np.diff([ml.value for ml in summary.tmax_volumes.values()]) <= 0)
+
+
+def correlated_errors(rng, length, count):
+    """(count, n) unit errors in the lesion: blurred white noise, voxel by voxel."""
+    noise = rng.standard_normal((count, 12, 48, 48), "f4")
+    noise = gaussian_filter(noise, (0, *length / np.array(SPACING)), mode="wrap")
+    return (noise / noise.std())[:, :4, :27, :27][:, LESION[:, 32:59, 5:32]]
+
+
+def coverage(interval, counts):
+    return np.mean((interval.low <= counts * VOXEL_ML) & (counts * VOXEL_ML <= interval.high))
+
+
+@pytest.mark.parametrize(("length", "shared"), [(5, 0), (0, 0.4), (3, 0.2)])
+@pytest.mark.parametrize("voxels", [16_000, 600])
+def test_the_hypoperfusions_interval_holds_nine_true_maps_in_ten(
+    length, shared, voxels, monkeypatch
+):
+    monkeypatch.setattr(stroke, "VOXELS", voxels)
+    rng, tmax = np.random.default_rng(0), np.where(LESION, 5.8, -9)
+    local = correlated_errors(rng, length, 400) * math.sqrt(1 - shared**2)
+    counts = (5.8 + shared * rng.normal(size=(400, 1)) + local > 6).sum(1)
+    result = written(
+        NORMAL, tmax, tmax_std=1, shared_timing_error=shared, correlation_length=length
+    )
+    assert 0.85 < coverage(stroke_summary(result).hypoperfusion, counts) < 0.96
+    independent = written(NORMAL, tmax, tmax_std=1)
+    assert coverage(stroke_summary(independent).hypoperfusion, counts) < 0.65
+
+
+def test_the_cores_interval_holds_nine_true_maps_in_ten():
+    rng = np.random.default_rng(0)
+    log_flow = 0.4 * correlated_errors(rng, 6, 400) - 0.08
+    normal = NORMAL * np.exp(0.05 * rng.normal(size=(400, 1)))
+    counts = (13 * np.exp(log_flow) < 0.3 * normal).sum(1)
+    posterior = np.where(LESION, 13, 99), 3 + 9 * LESION
+    spread = math.sqrt(math.expm1(0.4**2))
+    result = written(*posterior, flow_error=spread, correlation_length=6)
+    assert 0.85 < coverage(stroke_summary(result).core, counts) < 0.96
+    assert coverage(stroke_summary(written(*posterior, flow_error=spread)).core, counts) < 0.7
+
+
+def test_an_error_in_the_scale_of_all_flows_cancels():
+    summary = stroke_summary(clear_stroke(flow_error=0.3, shared_error=0.3))
+    assert summary.core.value == pytest.approx(CORE.sum() * VOXEL_ML, 0.01)
+
+
+def test_a_lesion_at_the_threshold_may_be_all_or_nothing():
+    summary = stroke_summary(
+        written(NORMAL, np.where(LESION, 5.9, 0), tmax_std=0.5, shared_timing_error=0.5)
+    )
+    assert summary.hypoperfusion.low < 1
+    assert summary.hypoperfusion.high > 0.97 * LESION.sum() * VOXEL_ML
+    assert summary.target_probability == pytest.approx(0.42, abs=0.02)  # P(5.9 ± 0.5 > 6)
+
+
+@pytest.mark.parametrize(
+    ("limits", "probability"),
+    [
+        ({}, 1),
+        ({"target_core_ml": 7}, 0),
+        ({"target_ratio": 6}, 0),
+        ({"target_mismatch_ml": 45}, 0),
+        ({"target_core_ml": CORE.sum() * VOXEL_ML}, 0.5),
+    ],
+)
+def test_each_limit_of_the_target_profile_counts(limits, probability):
+    result = replace(clear_stroke(), settings=Settings(**limits))
+    summary = stroke_summary(result)
+    assert summary.target_probability == pytest.approx(probability, abs=0.03)
+    assert "research only" in summary.rows()[-1][0]
+
+
+@pytest.mark.parametrize(("turn", "side"), [(0, "left"), (30, "left"), (180, "right")])
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_the_side_is_the_patients_however_the_head_lies(turn, side, mirrored):
+    rotation = Rotation.from_euler("z", turn, degrees=True).as_matrix()
+    affine = nib.affines.from_matvec(rotation @ np.diag([-2 if mirrored else 2, 2, 5]), [90, 7, 3])
+    beside_the_midline = disc(14, 27, 7)
+    summary = stroke_summary(written(NORMAL, 3 + 9 * beside_the_midline, affine=affine))
+    assert (summary.side == side) != mirrored
+    assert dict(summary.rows())["Side"].startswith(f"{summary.side}, 100 %")
+
+
+def test_lesions_on_both_sides_and_unknown_sides_are_told_apart():
+    both = stroke_summary(written(NORMAL, 3 + 9 * (LESION | LESION[..., ::-1])))
+    assert (both.side, both.left_share.value) == ("both", pytest.approx(0.5))
+    for result in (clear_stroke(oriented=False), clear_stroke(mask=BRAIN & (X < 36))):
+        summary = stroke_summary(result)
+        assert (summary.side, dict(summary.rows())["Side"]) == (None, "unknown")
+
+
+def test_the_seed_fixes_the_draws_and_barely_moves_the_bounds():
+    result = clear_stroke(tmax_std=1, flow_error=0.3, correlation_length=4)
+    first, again = stroke_summary(result), stroke_summary(result)
+    other = stroke_summary(replace(result, settings=Settings(seed=1)))
+    assert first.record() == again.record() != other.record()
+    assert other.mismatch.high == pytest.approx(first.mismatch.high, 0.03)
