@@ -80,7 +80,7 @@ def write_report(
         A summary to show in place of the result's own, such as one with other thresholds.
     label
         Up to 200 characters that head the report, such as a study's code. Nothing else in the
-        report names a study.
+        report names a study. None takes the one that a loaded result was saved with.
 
     Returns
     -------
@@ -97,6 +97,8 @@ def write_report(
     'report.html'
     """
     check_label(label)
+    if label is None and isinstance(result, SavedResult):
+        label = result.label
     has_volumes = result.normal_flow if isinstance(result, Result) else result.record.get("stroke")
     if stroke is None and has_volumes:
         stroke = stroke_summary(result)

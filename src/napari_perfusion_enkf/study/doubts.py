@@ -11,7 +11,7 @@ from .result import FittedStudy
 NO_BOLUS = "The scan shows no bolus, so there are no stroke volumes."
 NO_NORMAL_FLOW = "No tissue has a normal flow, so there are no stroke volumes."
 
-_POOR_MISFIT = 2.0
+POOR_MISFIT = 2.0
 _POOR_SHARE = 0.1
 
 
@@ -22,11 +22,11 @@ def run_warnings(
     warnings = [*study.series.warnings, *study.prepared.warnings, *_about_settings(study.settings)]
     if "tmax_svd_mean" in maps and "p_core" not in maps:
         warnings.append(NO_NORMAL_FLOW if study.prepared.has_bolus else NO_BOLUS)
-    poor = sum(np.count_nonzero(slice_of(maps["misfit"], z) > _POOR_MISFIT) for z in slices)
+    poor = sum(np.count_nonzero(slice_of(maps["misfit"], z) > POOR_MISFIT) for z in slices)
     share = poor / sum(np.count_nonzero(study.mask[z]) for z in slices)
     if share > _POOR_SHARE:
         warnings.append(
-            f"The model fits poorly (misfit above {_POOR_MISFIT:g}) in {share:.0%} of the voxels, "
+            f"The model fits poorly (misfit above {POOR_MISFIT:g}) in {share:.0%} of the voxels, "
             "whose intervals may be too narrow. Look at the misfit map, the AIF and the motion."
         )
     return tuple(dict.fromkeys(warnings))

@@ -175,7 +175,7 @@ def _result(
     if "tmax_svd" in quantities and study.prepared.has_bolus:
         normal_flow = earlier.normal_flow if earlier else None
         if normal_flow is None:
-            normal_flow = yield from in_background(find_normal_flow(study), Progress(STAGE))
+            normal_flow = yield from in_background(find_normal_flow(study.model), Progress(STAGE))
     filled = [z for z in slices if study.mask[z].any()]
     order = sorted(filled, key=lambda z: abs(z - (first_slice or 0)))
     known = reuse.lasting_maps(earlier, slices) if earlier else {}
