@@ -1,6 +1,6 @@
 #!/bin/sh
 # Install the Linux packages that pip cannot, or name them where that is not allowed.
-# Usage: system_packages.sh GROUP...   with the groups qt, xvfb and venv.
+# Usage: system_packages.sh GROUP...   with the groups qt, xvfb, dicom and venv.
 set -eu
 
 [ "$(uname)" = Linux ] || exit 0
@@ -12,6 +12,7 @@ for group in "$@"; do
         fonts-dejavu-core libxkbcommon-x11-0 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1
         libxcb-shape0" ;;
     xvfb) wanted="$wanted xvfb xauth" ;;
+    dicom) wanted="$wanted dicom3tools" ;;
     venv) wanted="$wanted python3-venv" ;;
     *) echo "Unknown group: $group" >&2; exit 2 ;;
     esac

@@ -1,4 +1,7 @@
+import datetime
+
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -17,9 +20,9 @@ GERMAN = PLAIN.replace(",", ";").replace(".", ",")
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "aif.csv"
 
-    def read(text, encoding="utf-8", frame_times=TIMES):
+    def read(text, encoding="utf-8", frame_times=TIMES, notes=None):
         path.write_bytes(text.encode(encoding))
-        return read_aif(path, frame_times)
+        return read_aif(path, frame_times, notes)
 
     return read
 
@@ -51,6 +54,8 @@ FORMS = {
     "labelled rows": "side,time,aif\n" + "".join(f"left,{row}\n" for row in BODY.split()),
     "one column and notes": "note;AIF\n" + "".join(f"left MCA;{value}\n" for value in VALUES),
     "in rows": "time,0,1,2,3,4\naif,0,-0.5,1250.25,30,12.125",
+    "units in the cells": "".join(f"{1000 * t} ms,{VALUES[t]} HU\n" for t in TIMES),
+    "clock times": "".join(f"00:00:0{t},{VALUES[t]}\n" for t in TIMES),
     "in one row": "0 -0.5 1250.25 30 12.125",
 }
 
@@ -91,6 +96,9 @@ def test_any_curve_keeps_its_own_grid(read, values, step, marks, heading):
         (PLAIN.replace("3,30", "2,30"), "line 5: times must rise"),
         (PLAIN.replace("30", "1e999"), "finite"),
         (PLAIN + "Total,1291.875", "line 7"),
+        (PLAIN.replace("3,30", "#N/A,30"), "line 5: '#N/A' is not a number"),
+        (PLAIN.replace("3,30", "3 s,30").replace("4,12", "4 min,12"), "the unit changes"),
+        ("image,aif\n1,0\n2,9\n3,5\n4,2\n5,1\n6,0", "6 values and no times"),
         ("0\n5\n2\n1", "4 values and no times"),
         ("0,0\n1,0\n2,0\n3,0\n4,0", "no bolus"),
         ("time,aif\n0,\n1,\n2,\n3,\n4,", "column of concentrations"),
@@ -111,3 +119,60 @@ def test_size_limits(read):
         read("1\n" * 60_000)
     with pytest.raises(InputError, match="5 MB"):
         read("1" * 6_000_000)
+
+
+@pytest.mark.parametrize("heading", ["", "t,aif\n", "Time point,HU\n", "Image #,Mean\n", "x,y\n"])
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("interval", [0.5, 1.05, 2])
+def test_a_frame_counter_is_never_taken_for_seconds(read, heading, first, interval):
+    text = heading + "".join(f"{t + first},{VALUES[t]}\n" for t in TIMES)
+    frame_times, notes = interval * np.arange(5), []
+    np.testing.assert_array_equal(
+        read(text, frame_times=frame_times, notes=notes).times, frame_times
+    )
+    assert bool(notes) == (heading[:4] not in ("Time", "Imag"))
+
+
+def test_times_beside_a_counter_that_is_also_called_time(read):
+    text = "time point,time (s),aif\n" + "".join(f"{t},{2 * t},{VALUES[t]}\n" for t in TIMES)
+    assert read(text, frame_times=[0, 4, 8]).times.tolist() == [0, 2, 4, 6, 8]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        (PLAIN.replace("0,0\n", "O,0\n"), 2),
+        (PLAIN.replace("0,0\n", ",0\n"), 2),
+        (PLAIN.replace("3,30", "# 3,30"), 5),
+        (PLAIN + "5x,2?\n", 7),
+    ],
+)
+def test_no_row_is_dropped_unannounced(read, text, line):
+    notes = []
+    read(text, notes=notes)
+    assert notes == [f"In the AIF table, line {line} was left out as a heading, note or comment."]
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def test_workbooks(tmp_path):
+    path, values = tmp_path / "aif.xlsx", [0, 1.125, 250.5, "30,5", 12]
+    rows = [["Left MCA"], [], [None, "Time (s)", "HU"]]
+    rows += [[None, datetime.time(second=t), value] for t, value in enumerate(values)]
+    vein = [[t, 9] for t in TIMES]
+    curve = read_aif(workbook(path, Notes=[["Case", 7]], Vein=vein, Artery=rows), TIMES)
+    assert (curve.times.tolist(), curve.values.tolist()) == (TIMES, [0, 1.125, 250.5, 30.5, 12])
+    with pytest.raises(InputError, match="2 sheets of numbers"):
+        read_aif(workbook(path, One=vein, Two=rows), TIMES)
+    for cell in (datetime.date(2024, 5, 1), "=C4*2", True):
+        rows[5][2] = cell
+        with pytest.raises(InputError, match=r"line 6: .* is not a number"):
+            read_aif(workbook(path, One=rows), TIMES)

@@ -1,11 +1,14 @@
+import re
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 import pytest
-from dicom_writer import add_private, write_dicom
-from io_studies import assert_same_series, random_series, warns
+from dicom_writer import START, add_private, item, write_dicom
+from io_studies import AXIAL, assert_same_series, random_series, warns
 
 from napari_perfusion_enkf import InputError, read_series
+from napari_perfusion_enkf.io.dicom.whole_seconds import unrounded
 from napari_perfusion_enkf.io.read import list_series
 
 ANONYMOUS = {"AcquisitionTime": "000000", "ContentTime": "000000", "AcquisitionNumber": 1}
@@ -137,3 +140,103 @@ def test_images_without_any_order_are_refused(tmp_path):
     write_dicom(random_series(), tmp_path, InstanceNumber=1, **ANONYMOUS)
     with pytest.raises(InputError, match="order of its images"):
         read_series(tmp_path, interval=1)
+
+
+@pytest.mark.parametrize(
+    "phases",
+    [
+        [(1.5, 20), (3, 6)],
+        [(3, 3), (1.5, 22), (4, 5)],
+        [(1.28, 24), (2.56, 12)],
+        [(1.5, 15), (7.3, 1), (2.5, 10)],
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("first", [0.05, 0.3, 0.8])
+def test_whole_second_stamps_of_several_phases(phases, first):
+    times = np.cumsum([0, *(step for step, count in phases for _ in range(count))])
+    stamps, warnings = np.floor(times + first)[:, None], []
+    errors = unrounded(stamps, None, warnings)[:, 0] - times
+    assert errors.std() < 0.65 * (stamps[:, 0] - times).std()
+    assert "whole seconds" in warnings[0]
+
+
+def test_content_time_gives_the_fractions_that_acquisition_time_lacks(tmp_path):
+    def both(dataset, t, z):
+        dataset.ContentTime = dataset.AcquisitionTime
+        whole_seconds(dataset, t, z)
+
+    original = random_series(times=[0, 1.4, 2.9, 4.2, 7.7, 9.1])
+    assert_same_series(read_series(write_dicom(original, tmp_path, edit=both)), original)
+
+
+@pytest.mark.parametrize("keyword", ["AcquisitionTime", "AcquisitionDateTime"])
+def test_a_time_may_stop_after_its_hours(tmp_path, keyword):
+    def shorten(dataset, t, z):
+        text = re.sub("(00)+$", "", dataset.AcquisitionTime[:6])
+        del dataset.AcquisitionTime
+        setattr(dataset, keyword, text if keyword == "AcquisitionTime" else f"20240301{text}+0100")
+
+    original = random_series(times=2.0 * np.arange(6))
+    write_dicom(original, tmp_path, edit=shorten, start=START.replace(minute=59, second=56))
+    assert_same_series(read_series(tmp_path), original)
+
+
+def test_a_private_block_is_found_by_its_creator(tmp_path):
+    def stamp(dataset, t, z):
+        add_private(dataset, 0x00191024, "ACME", "DS", 7 * t)
+        add_private(dataset, 0x00194224, "GEMS_ACQU_01", "DS", 1.5 * t)
+
+    original = random_series()
+    write_dicom(original, tmp_path, edit=stamp, Manufacturer="GE", **ANONYMOUS)
+    assert_same_series(read_series(tmp_path), original)
+
+
+def test_temporal_position_time_offset(tmp_path):
+    def move(dataset, t, z):
+        for frame in dataset.PerFrameFunctionalGroupsSequence:
+            del frame.FrameContentSequence[0].FrameAcquisitionDateTime
+            frame.TemporalPositionSequence = [item(TemporalPositionTimeOffset=1.5 * t)]
+
+    original = random_series()
+    write_dicom(original, tmp_path, "enhanced_per_frame", edit=move)
+    assert_same_series(read_series(tmp_path), original)
+
+
+def two_phases(folder, late, clock, name="Perfusion"):
+    """Each phase is a series with one AcquisitionTime, and counts its frames from 1."""
+    original = random_series((24 + len(late), 2, 4, 4), times=np.r_[1.5 * np.arange(24), late])
+
+    def split(dataset, t, z):
+        first = 24 * (t >= 24)
+        start = original.times[first]
+        if clock == "ContentTime":
+            dataset.ContentTime = dataset.AcquisitionTime
+        else:
+            add_private(dataset, 0x00191024, "GEMS_ACQU_01", "DS", 0.25 + original.times[t] - start)
+        dataset.AcquisitionTime = (START + timedelta(seconds=start)).strftime("%H%M%S.%f")
+        dataset.SeriesInstanceUID, dataset.SeriesNumber = f"1.2.6.{first}", 1 + bool(first)
+        dataset.AcquisitionNumber = t - first + 1
+        dataset.SeriesDescription = name if first else "Perfusion"
+
+    write_dicom(original, folder, edit=split)
+    return original
+
+
+@pytest.mark.parametrize("clock", ["ContentTime", "stopwatch"])
+@pytest.mark.parametrize(("frames", "name"), [(3, "Perfusion"), (6, "Late phase")])
+def test_two_phases_in_two_series_are_joined(tmp_path, clock, frames, name):
+    original = two_phases(tmp_path, 38 + 3 * np.arange(frames), clock, name)
+    assert_same_series(read_series(tmp_path), original)
+
+
+def test_a_phase_that_comes_too_late_is_not_dropped_in_silence(tmp_path):
+    two_phases(tmp_path, [90, 120, 150], "ContentTime")
+    series = read_series(tmp_path)
+    assert len(series.times) == 24
+    assert warns(series, "Series 2, with 3 frames of the same size, is left out")
+
+
+def test_one_stamp_for_more_than_a_detector_covers(tmp_path):
+    original = random_series(affine=AXIAL * [1, 1, 12, 1])
+    assert warns(read_series(write_dicom(original, tmp_path)), "no slice times")

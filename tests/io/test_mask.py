@@ -7,6 +7,7 @@ import tifffile
 from io_studies import AXIAL, random_series
 
 from napari_perfusion_enkf import InputError
+from napari_perfusion_enkf.io.aif import read_given_aif
 from napari_perfusion_enkf.io.mask import read_mask
 
 SERIES = random_series((6, 4, 8, 8))  # square, so that the shape cannot tell x from y
@@ -74,3 +75,40 @@ def test_missing_and_foreign_files(tmp_path, name):
         with pytest.raises(InputError, match=name):
             read_mask(tmp_path / name, SERIES)
         (tmp_path / name).write_text("no mask")
+
+
+def test_a_finer_oblique_grid_is_resampled_with_a_note(tmp_path):
+    def ball(shape, affine):
+        places = nib.affines.apply_affine(affine, np.indices(shape[::-1]).T)
+        return np.linalg.norm(places - [4, 10, 5], axis=-1) < 12
+
+    series = random_series((3, 8, 40, 40))
+    fine = nib.affines.from_matvec(0.5 * nib.eulerangles.euler2mat(0.4, 0.2, -0.3))
+    fine[:3, 3] = [4, 10, 5] - fine[:3, :3] @ [30, 30, 30]
+    notes, expected = [], ball((8, 40, 40), AXIAL)
+    found = read_mask(save(tmp_path, ball((60, 60, 60), fine), fine), series, notes)
+    assert (found != expected).sum() < 0.04 * expected.sum()
+    assert "resampled" in notes[0]
+    assert "outside" not in notes[0]
+
+
+def test_the_part_outside_the_study_is_named(tmp_path):
+    notes, shifted = [], AXIAL @ nib.affines.from_matvec(np.eye(3), [4, 0, 0])
+    found = read_mask(save(tmp_path, np.ones(MASK.shape), shifted), SERIES, notes)
+    assert found.all(axis=(0, 1)).tolist() == [False] * 4 + [True] * 4
+    assert "50 % of it lies outside" in notes[0]
+
+
+def test_probabilities_count_from_a_half(tmp_path):
+    notes = []
+    found = read_mask(
+        save(tmp_path, np.where(MASK, 0.6, 0.4) + SERIES.data[1] / 1e4), SERIES, notes
+    )
+    np.testing.assert_array_equal(found, MASK)
+    assert "probabilities" in notes[0]
+
+
+def test_an_aif_may_be_a_drawn_region(tmp_path):
+    np.testing.assert_array_equal(read_given_aif(save(tmp_path, MASK), SERIES), MASK)
+    with pytest.raises(InputError, match=r"AIF region.*is empty"):
+        read_given_aif(save(tmp_path, MASK & False), SERIES)

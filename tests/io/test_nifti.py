@@ -1,5 +1,6 @@
 import gzip
 import json
+import os
 import pickle
 import tracemalloc
 from dataclasses import replace
@@ -7,9 +8,10 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
+import SimpleITK
 from io_studies import AXIAL, assert_same_series, random_series, warns
 
-from napari_perfusion_enkf import InputError, read_series
+from napari_perfusion_enkf import InputError, make_phantom, read_series
 from napari_perfusion_enkf.io.read import list_series, looks_readable
 
 ORIGINAL = random_series()
@@ -181,3 +183,102 @@ def test_a_full_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.TemporaryFile", full)
     with pytest.raises(InputError, match=r"No space left.*TMPDIR"):
         read_series(save(tmp_path / "a.nii.gz")).data[1].compute()
+
+
+def test_the_step_that_itk_writes_by_default_is_no_interval(path):
+    frames = [SimpleITK.GetImageFromArray(frame) for frame in ORIGINAL.data]
+    SimpleITK.WriteImage(SimpleITK.JoinSeries(frames), path)
+    with pytest.raises(InputError, match=r"by default.*--interval"):
+        read_series(path)
+    SimpleITK.WriteImage(SimpleITK.JoinSeries(frames, 0, 2), path)
+    assert read_series(path).times[1] == 2
+
+
+@pytest.mark.parametrize(
+    ("sform", "qform_code", "affine", "oriented"),
+    [
+        (np.eye(4), 0, np.diag([0.8, 1.1, 5, 1]), False),
+        (np.eye(4), 1, AXIAL, True),
+        (AXIAL / [0.8, 1.1, 5, 1], 0, AXIAL, True),
+        (AXIAL * [2, 2, 2, 1], 0, AXIAL * [2, 2, 2, 1], True),
+    ],
+)
+def test_an_sform_that_contradicts_the_voxel_sizes(path, sform, qform_code, affine, oriented):
+    header = nib.load(save(path)).header
+    header.set_sform(sform, "aligned")
+    header["qform_code"] = qform_code
+    nib.save(nib.Nifti1Image(ORIGINAL.data.T, None, header), path)
+    series = read_series(path)
+    np.testing.assert_allclose(series.affine, affine, atol=1e-5)
+    assert series.oriented == oriented
+    assert warns(series, "two voxel sizes")
+
+
+def test_the_identity_is_no_voxel_size(path):
+    assert warns(read_series(save(path, affine=np.eye(4))), "by default")
+
+
+def test_slice_times_in_the_header_or_a_warning_for_ct(path):
+    assert warns(read_series(save(path), modality="CT"), "no slice times")
+    header = nib.load(path).header
+    header.set_dim_info(slice=2)
+    header.set_slice_times([0, 0.6, 0.3, 0.9])
+    nib.save(nib.Nifti1Image(ORIGINAL.data.T, AXIAL, header), path)
+    series = read_series(path, modality="CT")
+    np.testing.assert_allclose(series.slice_offsets[3], [0, 0.6, 0.3, 0.9], atol=1e-6)
+    assert series.warnings == ()
+    assert read_series(save(path, SliceTiming=[0] * 4), modality="CT").warnings == ()
+
+
+ECHOES = np.array([ORIGINAL.data + 500, ORIGINAL.data])
+ALTERNATING = ECHOES.swapaxes(0, 1).reshape(12, 4, 10, 8)
+
+
+@pytest.mark.parametrize(
+    ("data", "sidecar"),
+    [
+        (ALTERNATING, {"EchoTime": [0.01, 0.03] * 6, "RepetitionTime": 1.5}),
+        (ALTERNATING, {"EchoTime": [0.01, 0.03], "RepetitionTime": 1.5}),
+        (ALTERNATING, {"VolumeTiming": np.repeat(ORIGINAL.times, 2).tolist()}),
+        (np.concatenate(ECHOES), {"EchoTime": [0.01, 0.03], "RepetitionTime": 1.5}),
+        (ECHOES, {}),
+    ],
+    ids=["per frame", "per echo", "equal times", "in blocks", "fifth axis"],
+)
+def test_echoes_in_one_file_are_offered_not_mixed(path, data, sidecar):
+    with pytest.raises(InputError, match=r"2 echoes.*--echo"):
+        read_series(save(path, data, **sidecar))
+    series = read_series(path, echo=2)
+    assert_same_series(series, ORIGINAL)
+    assert series.echo_time == (0.03 if "EchoTime" in sidecar else None)
+
+
+def test_sidecar_keys_as_people_type_them(path):
+    series = read_series(save(path, repetition_time=2, **{"Echo Time ": 0.03}))
+    assert (series.times[1], series.echo_time) == (2, 0.03)
+    (path.parent / "study.json").write_text('{"RepetitionTime": 1, "RepetitionTime": 2}')
+    with pytest.raises(InputError, match="two values"):
+        read_series(path)
+
+
+def test_time_as_the_first_axis_is_named(tmp_path):
+    data = np.asarray(make_phantom(shape=(3, 56, 48), interval=2, noise=10).series.data)
+    for axes in [(0, 1, 2, 3), (0, 3, 2, 1)]:
+        with pytest.raises(InputError, match="time as its first axis"):
+            read_series(save(tmp_path / "a.nii", data.transpose(axes).T))
+    assert len(read_series(save(tmp_path / "a.nii", data.transpose(0, 3, 2, 1))).times) == 25
+
+
+def test_too_many_frames_are_refused_from_the_header(tmp_path):
+    header = nib.Nifti1Header()
+    header.set_data_shape((8, 8, 1, 10_000))
+    (tmp_path / "a.nii").write_bytes(header.binaryblock + bytes(4))
+    with pytest.raises(InputError, match="10,000 frames, over the limit"):
+        read_series(tmp_path / "a.nii", interval=1)
+
+
+def test_a_file_that_is_replaced_after_opening(path):
+    data = read_series(save(path)).data
+    os.utime(save(path, ORIGINAL.data / 2), (0, 0))
+    with pytest.raises(InputError, match="has changed since it was opened"):
+        data[3].compute()

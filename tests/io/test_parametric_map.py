@@ -1,9 +1,13 @@
+import shutil
+import subprocess
+
 import highdicom as hd
 import numpy as np
 import pydicom
 import pytest
 from dicom_writer import LAYOUTS, write_dicom
 from io_studies import AXIAL, assert_same_volume, random_series
+from pydicom.sr.codedict import codes
 from scipy.spatial.transform import Rotation
 
 from napari_perfusion_enkf import InputError, read_series
@@ -77,7 +81,9 @@ def test_unit_tilt_and_an_empty_map(tmp_path):
     [
         {"PatientName": "Müller", "SpecificCharacterSet": "ISO_IR 100"},
         {"PatientName": "山田^太郎", "SpecificCharacterSet": "ISO_IR 192"},
-        {"PatientBirthDate": "XXXXXXXX", "PatientSex": "unknown"},
+        {"PatientName": "Yamada=山田^太郎", "SpecificCharacterSet": ["", "ISO 2022 IR 87"]},
+        {"PatientName": "Hong=홍^길동", "SpecificCharacterSet": ["", "ISO 2022 IR 149"]},
+        {"PatientID": "x" * 70},
     ],
 )
 def test_irregular_identifiers_are_kept_and_never_printed(tmp_path, identity, recwarn, caplog):
@@ -110,3 +116,59 @@ def test_maps_of_scanner_written_series(shared, tmp_path):
         values = series.data[0].compute()
         dataset = written(tmp_path / "map.dcm", values, series)
         assert_same_volume(*volume_in(dataset), values, series.affine)
+
+
+@pytest.mark.parametrize("flip", [1, -1])
+def test_frames_run_along_the_normal_as_slicers_loader_assumes(tmp_path, flip):
+    original = random_series(affine=AXIAL * [flip, 1, 1, 1])
+    series = read_series(write_dicom(original, tmp_path / "in"))
+    dataset = written(tmp_path / "map.dcm", series.data[0], series)
+    values, affine = volume_in(dataset)
+    assert np.linalg.det(affine) > 0
+    assert_same_volume(values, affine, original.data[0], original.affine)
+    frames = dataset.PerFrameFunctionalGroupsSequence
+    assert [frame.FrameContentSequence[0].DimensionIndexValues for frame in frames] == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("map_name", "unit", "meanings", "ucum"),
+    [
+        ("cbf_mean", "ml/100 g/min", ["Absolute Regional Blood Flow"], "ml/(100.g)/min"),
+        ("svd_cbv", "a.u.", ["Relative Regional Blood Volume"], "[arb'U]"),
+        ("cbf_relative", "", ["Relative Regional Blood Flow"], "1"),
+        ("mtt_std", "s", ["Mean Transit Time", "Standard Deviation"], "s"),
+        ("tmax_svd_mean", "s", ["Tmax"], "s"),
+        ("p_cbf_below_10", "", ["Probability"], "1"),
+    ],
+)
+def test_the_quantity_is_coded(tmp_path, map_name, unit, meanings, ucum):
+    series = read_series(write_dicom(random_series((3, 1, 4, 4)), tmp_path / "in"))
+    path = tmp_path / "map.dcm"
+    write_parametric_map(path, series.data[0], series, name="A map", unit=unit, map_name=map_name)
+    shared = pydicom.dcmread(path).SharedFunctionalGroupsSequence[0]
+    mapping = shared.RealWorldValueMappingSequence[0]
+    found = [item.ConceptCodeSequence[0] for item in mapping.QuantityDefinitionSequence]
+    assert [code.CodeMeaning for code in found] == meanings
+    standard = getattr(codes.DCM, meanings[0].replace(" ", ""))
+    assert found[0].CodeValue == standard.value
+    assert mapping.MeasurementUnitsCodeSequence[0].CodeValue == ucum
+    assert shared.FrameAnatomySequence[0].AnatomicRegionSequence[0].CodeMeaning == "Brain"
+
+
+@pytest.mark.skipif(not shutil.which("dciodvfy"), reason="dciodvfy (dicom3tools) is not installed")
+@pytest.mark.filterwarnings("ignore:Invalid value")
+@pytest.mark.parametrize(
+    ("layout", "attributes"),
+    [
+        ("classic", {"SpecificCharacterSet": ["", "ISO 2022 IR 87"], "PatientName": "=山田^太郎"}),
+        ("enhanced", {"SpecificCharacterSet": ""}),
+        ("mosaic", {"PatientBirthDate": "***", "PatientSex": "unknown", "PatientAge": "0Y"}),
+    ],
+)
+def test_dciodvfy_finds_no_error(tmp_path, layout, attributes):
+    series = read_series(write_dicom(random_series(), tmp_path / "in", layout, **attributes))
+    values = np.where(series.data[0] > 400, np.nan, series.data[0])
+    written(tmp_path / "map.dcm", values, series, name="CBF std")
+    report = subprocess.run(["dciodvfy", tmp_path / "map.dcm"], capture_output=True).stderr
+    assert b"ParametricMap" in report
+    assert b"Error" not in report

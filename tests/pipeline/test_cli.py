@@ -197,3 +197,17 @@ def test_the_reference_phantom_goes_from_files_to_maps(shared, tmp_path, monkeyp
         nib.load(name).get_fdata() for name in ("out/cbf_mean.nii.gz", "true_cbf.nii.gz")
     )
     assert np.corrcoef(flow[truth > 0], truth[truth > 0])[0, 1] >= 0.88
+
+
+def test_times_and_a_drawn_artery_are_repeated_without_their_files(study):
+    series = small_phantom().series
+    np.savetxt("Roe.txt", 1.02 * series.times)
+    artery = (small_phantom().labels == 7).astype("u1")
+    nib.save(nib.Nifti1Image(artery.T, series.affine), "artery.nii")
+    assert run("study.nii --times Roe.txt --aif artery.nii --out a", *QUICK_OPTIONS) == 0
+    assert "Roe" not in (study.parent / "a/run.json").read_text()
+    assert run("study.nii --settings a --out b") == 0
+    first, second = load_result("a"), load_result("b")
+    assert first.record["aif"]["source"] == "voxels"
+    assert second.record["input"]["times"][1] == pytest.approx(1.02)
+    assert_same_maps(first.maps, second.maps)

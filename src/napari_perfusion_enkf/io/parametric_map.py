@@ -13,7 +13,6 @@ import pydicom
 from pydicom import DataElement, Dataset
 from pydicom.config import IGNORE
 from pydicom.datadict import dictionary_VR
-from pydicom.sr.coding import Code
 from pydicom.valuerep import format_number_as_ds
 
 from ..core.errors import InputError
@@ -21,28 +20,37 @@ from ..core.input_file import InputFile
 from ..core.series import Series
 from .atomic import atomic_file
 from .damage import reading
+from .dicom.concepts import BRAIN, coded, quantity_definition, unit_code
 from .dicom.geometry import LPS_TO_RAS
 
 PRODUCT = "napari-perfusion-enkf"
 FIRST_SERIES_NUMBER = 90_000  # after the scanner's own series
-_UCUM = {
-    "ml/100 ml/min": "ml/(100.ml)/min",
-    "ml/100 ml": "ml/(100.ml)",
-    "s": "s",
-    "HU": "[hnsf'U]",
-    "": "1",
-}
 _IDENTIFIERS = """
     PatientID PatientName PatientBirthDate PatientSex AccessionNumber StudyID StudyDate StudyTime
     ReferringPhysicianName
 """
+# Anonymisers leave marks such as *** here, which say nothing and would make the map invalid.
+_FORMS = {
+    "PatientBirthDate": r"\d{8}",
+    "StudyDate": r"\d{8}",
+    "StudyTime": r"(\d\d){1,3}(\.\d{1,6})?",
+    "PatientAge": r"\d{3}[DWMY]",
+    "PatientSex": "[MFO]",
+}
 
 
 def write_parametric_map(
-    path: str | os.PathLike[str], values: np.ndarray, series: Series, *, name: str, unit: str
+    path: str | os.PathLike[str],
+    values: np.ndarray,
+    series: Series,
+    *,
+    name: str,
+    unit: str,
+    map_name: str | None = None,
 ) -> None:
     """Write `values` (z, y, x) as float32, NaN where unknown, into the study behind `series`.
 
+    `name` is its title, and `map_name` what a result calls it, which gives the coded quantity.
     The file appears only when complete, and replaces any at `path`.
     """
     if not series.dicom_files:
@@ -62,6 +70,8 @@ def write_parametric_map(
     title = _plain(name)
     label = re.sub("[^A-Z0-9]+", "_", title.upper()).strip("_")[:16] or "MAP"
     mapping, window = _value_scales(values, label, title, unit)
+    definition = quantity_definition(_plain(map_name or name), unit)
+    mapping.update({"QuantityDefinitionSequence": definition})
     sources = _source_headers(series, [orientation[0], measures[0]], positions[0][0])
     identifiers = _withhold_identifiers(sources[0])
     dataset = hd.pm.ParametricMap(
@@ -85,13 +95,33 @@ def write_parametric_map(
         plane_orientation=orientation,
         plane_positions=positions,
         pixel_measures=measures,
+        specific_character_set=None,  # highdicom refuses some that are valid
     )
+    if (character_set := sources[0].get("SpecificCharacterSet")) not in (None, "", "ISO_IR 6"):
+        dataset.SpecificCharacterSet = character_set
     dataset.update(identifiers)
+    anatomy = Dataset()
+    anatomy.AnatomicRegionSequence, anatomy.FrameLaterality = [coded(BRAIN)], "U"  # unpaired
+    dataset.SharedFunctionalGroupsSequence[0].FrameAnatomySequence = [anatomy]
     # highdicom prefers the source's measures, whose slice spacing need not be that of the grid.
     dataset.SharedFunctionalGroupsSequence[0].PixelMeasuresSequence = measures
     dataset.FloatPixelPaddingValue = dataset.FloatPixelPaddingRangeLimit = math.nan
+    _order_along_normal(dataset, np.cross(*axes.T))
     with atomic_file(Path(path)) as file:
         dataset.save_as(file, enforce_file_format=True)
+
+
+def _order_along_normal(dataset: Dataset, normal: np.ndarray) -> None:
+    """dcmqi stacks the frames as they come, so in highdicom's order it would mirror the volume."""
+    frames = dataset.PerFrameFunctionalGroupsSequence
+    depths = [normal @ frame.PlanePositionSequence[0].ImagePositionPatient for frame in frames]
+    order = np.argsort(depths)
+    pixels = np.frombuffer(dataset.FloatPixelData, "<f4").reshape(len(order), -1)
+    dataset.FloatPixelData = pixels[order].tobytes()
+    contents = [frame.FrameContentSequence for frame in frames]  # these number the frames
+    dataset.PerFrameFunctionalGroupsSequence = [frames[int(index)] for index in order]
+    for frame, content in zip(dataset.PerFrameFunctionalGroupsSequence, contents, strict=True):
+        frame.FrameContentSequence = content
 
 
 def _plain(text: str) -> str:
@@ -106,7 +136,7 @@ def _value_scales(
     """What the pixels mean, and a window that ignores the brightest vessels."""
     known = values[np.isfinite(values)]
     low, bright, high = map(float, np.quantile(known, (0, 0.99, 1)) if known.size else (0, 1, 1))
-    code = Code(_UCUM.get(unit, "[arb'U]"), "UCUM", _plain(unit) or "no units")
+    code = unit_code(_plain(unit))
     mapping = hd.pm.RealWorldValueMapping(label, title, code, (low, high), slope=1, intercept=0)
     dark = min(low, 0)
     width = (bright - dark) or (high - dark) or 1
@@ -119,6 +149,11 @@ def _value_scales(
 
 def _withhold_identifiers(header: Dataset) -> Dataset:
     """Blank them and return them: highdicom refuses irregular ones, or prints them in warnings."""
+    for keyword, form in _FORMS.items():
+        stored = header.get_item(keyword).value if keyword in header else None
+        text = stored.decode("latin-1") if isinstance(stored, bytes) else str(stored or "")
+        if not re.fullmatch(form, text.strip(" \0")):
+            header.pop(keyword, None)
     identifiers = Dataset()
     for keyword in _IDENTIFIERS.split():
         if keyword in header:

@@ -190,7 +190,9 @@ def _dicom(result: Result, name: str, path: Path) -> None:
     from ..io.parametric_map import write_parametric_map  # highdicom is slow to import
 
     info = result.describe(name)
-    write_parametric_map(path, result.maps[name], result.series, name=info.title, unit=info.unit)
+    write_parametric_map(
+        path, result.maps[name], result.series, name=info.title, unit=info.unit, map_name=name
+    )
 
 
 def _write(writer: Writer, path: Path) -> str:

@@ -12,14 +12,14 @@ from typing import IO, NamedTuple
 import numpy as np
 import pydicom
 from pydicom import uid
-from pydicom.encaps import encapsulate, get_frame
-from pydicom.pixels import get_decoder
+from pydicom.encaps import get_frame
 
 from ...core.errors import InputError
 from ...core.input_file import InputFile
 from ..damage import reading, truncated
 from ..lazy import check_size, read_block
 from ..spool import Spool
+from .codecs import Encoding, can_decode, decode
 from .tags import Tags
 
 AIR = -1000.0
@@ -79,33 +79,16 @@ class PixelFile(NamedTuple):
 
     def _decoded(self, encoded: bytes) -> np.ndarray:
         if self.syntax != uid.RLELossless and _END_OF_IMAGE not in encoded:
-            raise truncated(self.path)  # gdcm would fill in the rest
-        decoder = get_decoder(self.syntax)
-        # gdcm ends the process if a JPEG-LS image is smaller than its header says.
-        plugin = "pyjpegls" if self.syntax in uid.JPEGLSTransferSyntaxes else ""
+            raise truncated(self.path)  # a decoder would fill in the rest
         try:
-            frame, _ = decoder.as_array(
-                encapsulate([encoded]), decoding_plugin=plugin, **self._options()
+            return decode(
+                encoded, Encoding(self.syntax, self.shape[1:], self.dtype, self.bits_stored)
             )
-        except RuntimeError as error:  # every decoder has failed
+        except (RuntimeError, ValueError) as error:
             raise InputError(
                 f"{self.path}: its {self.syntax.name} pixels cannot be decoded. Copy the file "
                 "again or export the series uncompressed."
             ) from error
-        return frame
-
-    def _options(self) -> dict:
-        return {
-            "number_of_frames": 1,
-            "rows": self.shape[1],
-            "columns": self.shape[2],
-            "samples_per_pixel": 1,
-            "bits_allocated": 8 * self.dtype.itemsize,
-            "bits_stored": self.bits_stored,
-            "pixel_representation": int(self.dtype.kind == "i"),
-            "photometric_interpretation": "MONOCHROME2",
-            "pixel_keyword": "PixelData",
-        }
 
 
 def locate_pixels(source: InputFile, file: IO[bytes], tags: Tags, syntax: uid.UID) -> PixelFile:
@@ -140,11 +123,7 @@ def locate_pixels(source: InputFile, file: IO[bytes], tags: Tags, syntax: uid.UI
 
 
 def _check_syntax(syntax: uid.UID, path: Path) -> None:
-    try:
-        available = get_decoder(syntax).is_available
-    except NotImplementedError:
-        available = False
-    if not available:
+    if not can_decode(syntax):
         raise InputError(
             f"{path} is compressed as {syntax.name}, for which no decoder is installed. "
             "Export the series uncompressed."
@@ -181,8 +160,10 @@ class Plane(NamedTuple):
         if unused := 8 * stored.itemsize - self.file.bits_stored:
             stored = stored << unused >> unused  # they may hold an overlay, or lack the sign
         values = stored.astype(np.float32)
-        values *= self.slope
-        values += self.intercept
+        if self.slope != 1:
+            values *= self.slope
+        if self.intercept:
+            values += self.intercept
         if self.padding is not None:
             values[stored == self.padding] = AIR
         return values
