@@ -4,6 +4,7 @@ A voxel's error is the sum of one that all voxels share and a smooth random fiel
 the voxel keeps its own probabilities (a Gaussian copula). Only voxels in doubt are drawn.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -20,8 +21,10 @@ VOXELS = 16_000  # that are drawn; each stands for others like it
 _DRAWS_AT_ONCE = 20
 _FIELD_SHAPE = (101, 109, 127)  # cells; unequal primes, so that a flat index wraps far from itself
 _CERTAIN = 1e-4  # a probability this near to 0 or 1
-# Relative. Which voxels at the edge of fluid and vessels are tissue is not in any posterior.
-_OUTLINE_ERROR = 0.03
+# Millimetres by which a lesion's whole edge may lie further in or out. No posterior holds this:
+# pooling blurs the edge, and voxels beside fluid and vessels are only partly tissue.
+_EDGE_ERROR = 0.4
+_SPECK = 0.25  # ml; about the smallest patch that the rules keep
 
 
 def outcomes(
@@ -90,10 +93,10 @@ def _sample(doubt: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     return chosen, np.maximum(step / doubt[chosen], 1)
 
 
-def draw_counts(
-    tallies: Sequence[Tally], correlation_length: float, finest: float, seed: int
+def draw_volumes(
+    tallies: Sequence[Tally], correlation_length: float, spacing: Sequence[float], seed: int
 ) -> np.ndarray:
-    """(2 + k, DRAWS) voxels of each outcome. `finest` is a voxel's shortest side; both are mm."""
+    """(2 + k, DRAWS) ml of each outcome. The length and the voxels' `spacing` are in mm."""
     weights, places, chances, shared, is_left = (
         np.concatenate([getattr(tally, name) for tally in tallies], axis=-1)
         for name in ("weights", "places", "chances", "shared", "is_left")
@@ -101,7 +104,7 @@ def draw_counts(
     weights, own = weights.astype(np.float32), np.sqrt(np.maximum(1 - shared**2, 0))
     rng = np.random.default_rng(seed)
     # One large field serves all draws: each reads it from another place.
-    cell = max(correlation_length, finest)
+    cell = max(correlation_length, min(spacing))
     field = _field(seed, correlation_length / cell)
     strides = [_FIELD_SHAPE[1] * _FIELD_SHAPE[2], _FIELD_SHAPE[2], 1]
     cells = strides @ np.rint(places / cell).astype(int)
@@ -117,7 +120,17 @@ def draw_counts(
     sampled = outcomes(chances[:-2], chances[-2], chances[-1], is_left) @ weights
     expected = np.sum([tally.expected for tally in tallies], axis=0)
     scattered = np.maximum(np.hstack(counts) + (expected - sampled)[:, None], 0)
-    return scattered * np.exp(_OUTLINE_ERROR * _even_normals(rng, 1))
+    core_ml, left_ml, *deficits = scattered * math.prod(spacing) / 1000
+    core_shift, deficit_shift = _EDGE_ERROR * _even_normals(rng, 2)
+    growth = [_growth(ml, deficit_shift) for ml in deficits]
+    core_ml = np.minimum(core_ml * _growth(core_ml, core_shift), deficits[0] * growth[0])
+    return np.array([core_ml, left_ml * growth[0], *np.multiply(deficits, growth)])
+
+
+def _growth(ml: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """The factor by which a ball of this volume grows with its radius (mm); 0 for a speck."""
+    radius = np.cbrt(1000 * np.maximum(ml, _SPECK) / (4 / 3 * np.pi))
+    return (ml >= _SPECK) * (1 + shift / radius) ** 3
 
 
 @lru_cache(1)

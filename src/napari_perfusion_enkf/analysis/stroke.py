@@ -16,7 +16,7 @@ from ..study.maps import STROKE_MAPS
 from ..study.pipeline import threshold_steps
 from ..study.result import Result
 from ..study.stroke_maps import Evidence, source_planes
-from .draws import VOXELS, Tally, draw_counts
+from .draws import VOXELS, Tally, draw_volumes
 from .sides import Midline
 from .stroke_volumes import LEAST_LESION, TMAX_LEVELS, Interval, StrokeSummary, TargetProfile
 
@@ -99,11 +99,11 @@ def stroke_steps(result: Result | Recorded, **thresholds: float | None) -> Steps
         yield Progress(_STAGE, len(tallies), len(result.filled_slices))
         tallies.append(_tally(result, z, result.normal_flow, midline))
     with serial_blas():
-        finest = min(result.series.spacing)
-        draws = draw_counts(tallies, result.model.correlation_length, finest, settings.seed)
+        length, spacing = result.model.correlation_length, result.series.spacing
+        draws = draw_volumes(tallies, length, spacing, settings.seed)
     # From here on, column 0 is the expected volume and the others are draws.
     expected = np.sum([tally.expected for tally in tallies], axis=0)
-    core, left, late, *others = result.voxel_ml * np.c_[expected, draws]
+    core, left, late, *others = np.c_[result.voxel_ml * expected, draws]
     core, by_level = np.minimum(core, late), dict(zip(TMAX_LEVELS, others, strict=True))
     left_share = _share(left, late) if midline else None
     target = TargetProfile.of(settings)
