@@ -144,7 +144,7 @@ def coverage(interval, counts):
 
 
 @pytest.mark.parametrize(("length", "shared"), [(5, 0), (0, 0.4), (3, 0.2)])
-@pytest.mark.parametrize("voxels", [16_000, 600])
+@pytest.mark.parametrize("voxels", [8000, 600])
 def test_the_hypoperfusions_interval_holds_nine_true_maps_in_ten(
     length, shared, voxels, monkeypatch
 ):

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from ..study.stroke_maps import Evidence, core, deficit
 
 DRAWS = 1000
-VOXELS = 16_000  # that are drawn; each stands for others like it
+VOXELS = 8000  # that are drawn; each stands for others like it
 
 _DRAWS_AT_ONCE = 20
 _FIELD_SHAPE = (101, 109, 127)  # cells; unequal primes, so that a flat index wraps far from itself
@@ -73,14 +73,15 @@ class Tally:
         """With at most `most` of the tissue's voxels, which lie at `places`."""
         late = {seconds: evidence.late(seconds) for seconds in set(thresholds)}
         chances = np.array([*map(late.get, thresholds), evidence.no_bolus, evidence.low_flow])
-        counted = outcomes(chances[:-2], chances[-2], chances[-1], is_left)
+        possible = np.flatnonzero(chances[:-1].any(0))
+        chances = chances.take(possible, 1)
+        counted = outcomes(chances[:-2], chances[-2], chances[-1], is_left[possible])
         doubt = np.sqrt(np.maximum(counted * (1 - counted) - _CERTAIN, 0)).sum(0, dtype=float)
-        chosen, weights = _sample(doubt, most)
+        among, weights = _sample(doubt, most)
+        chosen = possible[among]
         shared = np.array([evidence.shared_timing[chosen], evidence.shared_flow[chosen]])
         expected = counted.sum(1, dtype=float)
-        return cls(
-            expected, weights, places[:, chosen], chances[:, chosen], shared, is_left[chosen]
-        )
+        return cls(expected, weights, places[:, chosen], chances[:, among], shared, is_left[chosen])
 
 
 def _sample(doubt: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
