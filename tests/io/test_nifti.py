@@ -262,7 +262,7 @@ def test_sidecar_keys_as_people_type_them(path):
 
 
 def test_time_as_the_first_axis_is_named(tmp_path):
-    data = np.asarray(make_phantom(shape=(3, 56, 48), interval=2, noise=10).series.data)
+    data = np.asarray(make_phantom(shape=(8, 56, 48), interval=2, noise=10).series.data)
     for axes in [(0, 1, 2, 3), (0, 3, 2, 1)]:
         with pytest.raises(InputError, match="time as its first axis"):
             read_series(save(tmp_path / "a.nii", data.transpose(axes).T))

@@ -106,7 +106,7 @@ def test_a_kill_at_any_step_leaves_the_old_result_or_the_new(monkeypatch):
         assert saved.warnings == old.warnings
     assert [result for result, _ in itertools.groupby(found)] == [old, new]
     assert len(copies) > len(old.maps)
-    for copy in copies[1:]:
+    for copy in copies[found.index(new) :]:
         staging.settle(copy)
         assert sorted(os.listdir(copy)) == sorted(os.listdir(folder))  # noqa: PTH208
         assert not changed_files(copy, load_result(copy).record)

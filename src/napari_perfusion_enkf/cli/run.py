@@ -18,6 +18,7 @@ from ..results.record import (
     record_path,
     settings_from_json,
 )
+from ..results.save import check_label
 from ..study.pipeline import checked_quantities
 from .arguments import READ_OPTIONS
 from .cohort import StudyDone, StudyStarted, cohort_steps
@@ -29,6 +30,7 @@ from .job import Job, job_steps, open_study
 def main(arguments: Namespace) -> int:
     console, job = Console(arguments.quiet), _job(arguments)
     checked_quantities(job.quantities, job.settings)
+    check_label(job.label)
     if taken := {k: v for k, v in job.read_options.items() if k not in arguments}:
         shown = taken | ({"times": "(its list)"} if "times" in taken else {})
         options = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in shown.items())

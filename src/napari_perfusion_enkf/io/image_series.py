@@ -76,11 +76,9 @@ def _echoes(
 
 
 def _alternate(image: StoredImage, echoes: int) -> bool:
-    """Whether the first frame is more like the one a cycle of echoes later than like the next."""
-    first, following, cycled = (
-        image.plane(t % image.shape[0], image.shape[1] // 2).mean() for t in (0, 1, echoes)
-    )
-    return bool(abs(cycled - first) < abs(following - first) / 2)
+    """Whether a frame is more like the one a cycle of echoes later than like the next."""
+    means = np.array([image.plane(t, image.shape[1] // 2).mean() for t in range(image.shape[0])])
+    return bool(np.abs(means[echoes:] - means[:-echoes]).sum() < np.abs(np.diff(means)).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,9 +201,8 @@ def _check_axes(image: StoredImage) -> None:
     some = np.linspace(0, 1, _PLANES_COMPARED, endpoint=False)
     in_time = np.array([image.plane(int(t), slices // 2) for t in frames * some], float)
     across = np.array([image.plane(frames // 2, int(z)) for z in slices * some], float)
-    spatial = min(in_time.var(axis=0).mean(), across.var(axis=0).mean())
-    is_like_space = in_time.var(axis=0).mean() > STILL_AXIS * across.var(axis=0).mean()
-    if is_like_space and in_time.var(axis=-1).mean() < STILL_AXIS * spatial:
+    along_first, along_last = in_time.var(axis=-1).mean(), in_time.var(axis=0).mean()
+    if along_first < STILL_AXIS * across.var(axis=0).mean() and 2 * along_first < along_last:
         raise InputError(
             f"{image.path} seems to have time as its first axis: its size is "
             f"{' x '.join(map(str, image.shape[::-1]))}, and the voxels hardly change along the "

@@ -24,6 +24,7 @@ from .workbook import is_workbook, workbook_rows
 
 MAX_ROWS = 50_000
 MAX_CELLS = 500_000
+_FEWEST_ALONG_A_LINE = 4
 _DELIMITERS = "\t;| ,"  # the comma last: decimal commas split lines too
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)")
 
@@ -160,12 +161,15 @@ def _delimiter(lines: list[str]) -> str:
     }
     most = max(counts.values())
     if most <= max(count_numbers(lines), 2) / 2:  # one column, perhaps beside notes
-        return max(
-            _DELIMITERS,
-            key=lambda each: sum(count_numbers(_cells(line, each)) > 0 for line in lines),
-        )
+        return max(_DELIMITERS, key=lambda each: _samples(lines, each))
     best = next(each for each in _DELIMITERS if counts[each] >= 0.8 * most)
     return "\t" if best == "," and _has_decimal_commas(lines) else best
+
+
+def _samples(lines: list[str], delimiter: str) -> int:
+    """One for each line with a number, or all those that run along a line."""
+    counts = (count_numbers(_cells(line, delimiter)) for line in lines)
+    return sum(count if count >= _FEWEST_ALONG_A_LINE else min(count, 1) for count in counts)
 
 
 def _has_decimal_commas(lines: list[str]) -> bool:
@@ -184,7 +188,7 @@ def _has_decimal_commas(lines: list[str]) -> bool:
 
 def _upright(rows: list[Row]) -> list[Row]:
     """Turn a table whose samples run along one or two lines."""
-    long = [row for row in rows if count_numbers(row[1]) > 3]
+    long = [row for row in rows if count_numbers(row[1]) >= _FEWEST_ALONG_A_LINE]
     if not 0 < len(long) <= 2 or len({len(cells) for _, cells in long}) > 1:
         return rows
     if sum(count_numbers(cells) > 1 for _, cells in rows) > len(long):

@@ -121,6 +121,7 @@ def export_steps(
     `extras` write further files. `read_options` were given to `read_series`, for the record.
     """
     folder = Path(folder).expanduser()
+    check_label(label)
     if dicom:
         check_dicom_source(result.series)
     stroke = None if result.normal_flow is None else (yield from stroke_steps(result))
@@ -150,6 +151,13 @@ def export_steps(
 def check_dicom_source(series: Series) -> None:
     if not series.dicom_files:
         raise InputError("Parametric Maps refer to a DICOM study, and this input is none.")
+
+
+def check_label(label: str | None) -> None:
+    if label:
+        from . import report  # matplotlib is slow to import
+
+        report.check_label(label)
 
 
 def _recorded_options(options: Record, series: Series) -> Record:

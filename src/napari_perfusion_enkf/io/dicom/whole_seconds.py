@@ -18,11 +18,15 @@ def unrounded(stamps: np.ndarray, repetition: float | None, warnings: list[str])
     errors = stamps - times
     if not np.ptp(errors[:, 0]):
         return stamps
-    if np.ptp(errors, axis=0).max() >= 1 + JITTER:
-        # A pause of unknown length lies between two phases, so each is placed by its own stamps.
-        for phase in np.split(np.arange(len(times)), np.flatnonzero(np.diff(steps)) + 2):
-            times[phase] += errors[phase].mean()
+    # The length of a pause is unknown, so what follows it is placed by its own stamps. So is each
+    # phase, if the stamps do not let one run on into the next.
+    changes = np.flatnonzero(np.diff(steps)) + 1
+    for starts in (changes[1:][np.diff(changes) == 1], changes + 1):
+        for part in np.split(np.arange(len(times)), starts):
+            times[part] += errors[part].mean()
         errors = stamps - times
+        if np.ptp(errors, axis=0).max() < 1 + JITTER:
+            break
     if np.ptp(errors, axis=0).max() >= 1 + JITTER or (np.diff(times, axis=0) <= 0).any():
         warnings.append("The time stamps are whole seconds, so each may be off by half a second.")
         return stamps
