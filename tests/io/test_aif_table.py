@@ -92,6 +92,7 @@ def test_any_curve_keeps_its_own_grid(read, values, step, marks, heading):
         ("", "no rows of numbers"),
         ("PK\3\4", "Save it as CSV"),
         (PLAIN.replace("30", "n/a"), "line 5: 'n/a' is not a number"),
+        (PLAIN.replace("0,0\n", "NaN,0\n"), "line 2: 'NaN' is not a number"),
         (PLAIN.replace("3,30", "3,"), "line 5: a value is missing"),
         (PLAIN.replace("3,30", "2,30"), "line 5: times must rise"),
         (PLAIN.replace("30", "1e999"), "finite"),
@@ -141,8 +142,8 @@ def test_times_beside_a_counter_that_is_also_called_time(read):
 @pytest.mark.parametrize(
     ("text", "line"),
     [
-        (PLAIN.replace("0,0\n", "O,0\n"), 2),
-        (PLAIN.replace("0,0\n", ",0\n"), 2),
+        (BODY.replace("0,0\n", "O,0\n"), 1),
+        (BODY.replace("0,0\n", ",0\n"), 1),
         (PLAIN.replace("3,30", "# 3,30"), 5),
         (PLAIN + "5x,2?\n", 7),
     ],

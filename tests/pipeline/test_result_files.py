@@ -94,6 +94,12 @@ def test_settings_survive_json(flow_ranges, alpha):
     assert settings_from_json(json.loads(text), Path("run.json")) == settings
 
 
+def test_settings_as_people_type_them():
+    typed = {"model": " Paper", "ensemble_size": 200.0, "substeps": "2", "density": "1.04"}
+    expected = Settings(model="paper", ensemble_size=200, substeps=2, density=1.04)
+    assert settings_from_json(typed, Path("mine.json")) == expected
+
+
 @repeatable
 @given(ranges)
 def test_every_range_has_a_name_and_a_title(bounds):

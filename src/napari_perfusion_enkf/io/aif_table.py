@@ -54,7 +54,7 @@ def read_aif(
     if not np.isfinite(values).all() or values.max() <= max(values[-1], 0):
         raise InputError(
             f"{table.path} holds no bolus: its values must be finite, rise above 0 and fall "
-            "again. Check that it has a column of concentrations."
+            "again. The column of concentrations may be empty or missing."
         )
     if notes is not None:
         notes += remarks

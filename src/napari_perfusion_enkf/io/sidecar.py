@@ -8,6 +8,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.series import MODALITIES, Modality
 from .candidate import TYPE_THE_INTERVAL
+from .cells import tidied
 from .image_files import image_stem
 from .text import read_json_object
 
@@ -34,13 +35,13 @@ class Sidecar:
         names = [image.with_name(image_stem(image) + suffix) for suffix in (".json", ".JSON")]
         self.path = next(filter(Path.is_file, names), names[0])
         fields = read_json_object(self.path) if self.path.is_file() else {}
-        self._fields = {_plain_key(key): value for key, value in fields.items()}
+        self._fields = {_plain(key): value for key, value in fields.items()}
         self.warnings: list[str] = []
         self.echo_times = self._echo_times()
         self.has_slice_times = self._get("SliceTiming") is not None
-        modality = self._get("Modality")
-        self.modality = _MODALITY_NAMES.get(str(modality).strip().lower())
-        if modality is None and self.echo_times:
+        modality = _plain(str(self._get("Modality") or ""))
+        self.modality = _MODALITY_NAMES.get(modality)
+        if not modality and self.echo_times:
             self.modality = "MR"  # BIDS has no Modality key, and nothing else has echoes
 
     def _echo_times(self) -> list[float]:
@@ -105,7 +106,7 @@ class Sidecar:
         return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else None
 
     def _get(self, key: str) -> object:
-        return self._fields.get(_plain_key(key))
+        return self._fields.get(_plain(key))
 
     def _numbers(self, key: str) -> np.ndarray | None:
         if (value := self._get(key)) is None:
@@ -119,6 +120,6 @@ class Sidecar:
         return numbers
 
 
-def _plain_key(key: str) -> str:
+def _plain(key: str) -> str:
     """Typed by hand, RepetitionTime may be repetition_time; ignoring it would change the times."""
-    return re.sub(r"[\W_]", "", key).lower()
+    return re.sub(r"[\W_]", "", tidied(key)).lower()

@@ -139,7 +139,14 @@ def _extent(rows: list[list[str]], path: Path) -> tuple[int, int]:
         raise InputError(f"{path} holds no rows of numbers. Put any units in the headings.")
     counts = numeric.sum(axis=0)
     first_column = numeric[:, np.argmax(counts > counts.max() / 2)]
-    return int(first_column.argmax()), int(np.flatnonzero(numeric.any(axis=1))[-1]) + 1
+    start, columns = int(first_column.argmax()), np.flatnonzero(counts > counts.max() / 2)
+    # Below the headings, a row that lacks only its first number is still data.
+    above = start
+    while above and numeric[above - 1, columns].any():
+        above -= 1
+    if above and all(rows[above - 1][column] for column in columns[1:]) and len(columns) > 1:
+        start = above
+    return start, int(np.flatnonzero(numeric.any(axis=1))[-1]) + 1
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -40,8 +40,10 @@ def read_json_object(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> dict[str, 
                 raise InputError(f"{path} gives {key!r:.40} two values. Delete one.")
         return fields
 
+    if not (text := read_text(path, most_bytes)).strip():
+        raise InputError(f"{path} is empty. Fill it in or remove it.")
     try:
-        fields = json.loads(read_text(path, most_bytes), object_pairs_hook=without_repeats)
+        fields = json.loads(text, object_pairs_hook=without_repeats)
     except InputError:
         raise
     except (ValueError, RecursionError) as error:

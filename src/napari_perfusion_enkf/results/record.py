@@ -4,9 +4,10 @@ import hashlib
 import json
 import math
 import os
+from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -108,6 +109,17 @@ def settings_from_json(values: Record, path: Path) -> Settings:
                 for low, high in values["flow_ranges"]
             )
             values = values | {"flow_ranges": ranges}
-        return Settings(**values)
+        return Settings(**{name: _as_meant(name, value) for name, value in values.items()})
     except (TypeError, ValueError) as error:
         raise InputError(f"{path} holds a setting that cannot be used: {error}") from None
+
+
+def _as_meant(name: str, value: Any) -> Any:
+    """Typed by hand or written by a spreadsheet, 200 may be "200" or 200.0, and paper "Paper"."""
+    if isinstance(value, str):
+        value = value.strip().lower()
+        with suppress(ValueError, RecursionError):
+            value = json.loads(value)
+    kind = next(field.type for field in fields(Settings) if field.name == name)
+    is_count = int in (kind, *get_args(kind))
+    return int(value) if is_count and isinstance(value, float) and value.is_integer() else value
