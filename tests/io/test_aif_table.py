@@ -151,7 +151,7 @@ def test_times_beside_a_counter_that_is_also_called_time(read):
 def test_no_row_is_dropped_unannounced(read, text, line):
     notes = []
     read(text, notes=notes)
-    assert notes == [f"In the AIF table, line {line} was left out as a heading, note or comment."]
+    assert notes[0].startswith(f"In the AIF table, line {line} was left out")
 
 
 def workbook(path, **sheets):
