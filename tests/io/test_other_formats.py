@@ -217,3 +217,11 @@ def test_resampling_is_exact_for_a_ramp_in_the_patient():
         resample(volume, (4, 10, 8), OBLIQUE), ramp((4, 10, 8), OBLIQUE), 1e-4
     )
     assert np.isnan(resample(volume, (40, 10, 8), OBLIQUE)[-1]).all()
+
+
+def test_frame_files_whose_sidecars_show_two_echoes(tmp_path):
+    for t in range(6):
+        (tmp_path / f"{t}.json").write_text(json.dumps({"EchoTime": 0.03 if t % 2 else 0.01}))
+    series = read_series(write_frames(tmp_path, range(6)), echo=2, interval=2)
+    np.testing.assert_array_equal(series.data, ORIGINAL.data[1::2])
+    assert series.echo_time == 0.03

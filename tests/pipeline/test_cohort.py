@@ -94,7 +94,7 @@ def test_resuming_spares_files_that_cannot_be_shown_to_be_as_written(change):
     before = snapshot(Path("out/b"))
     for options in ([], ["--overwrite"]):
         assert run(*options) == 1
-        assert "never replaced" in summary("messages")["b"]
+        assert summary("status")["b"] == "failed"
     assert snapshot(Path("out/b")) == before
 
 
@@ -104,6 +104,7 @@ def test_resuming_spares_files_that_cannot_be_shown_to_be_as_written(change):
         ("--seed 3", "other settings"),
         ("--mask tissue.nii.gz", "another AIF or mask"),
         ("--interval 1.02", "another input"),
+        ("--label 7", "another label"),
         ("--quantities cbf", "other quantities"),
     ],
 )

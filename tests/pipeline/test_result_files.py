@@ -9,20 +9,23 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK
+from dicom_writer import write_dicom
 from hypothesis import given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
+from io_studies import random_series
 from small_studies import QUICK, assert_same_maps, quick_result, snapshot, stroke_result
 
-from napari_perfusion_enkf import InputError, Settings
+from napari_perfusion_enkf import InputError, Settings, read_series
 from napari_perfusion_enkf.core import volumes
 from napari_perfusion_enkf.io.aif_table import read_aif
 from napari_perfusion_enkf.io.atomic import file_digest
 from napari_perfusion_enkf.io.nifti_volume import write_volume
+from napari_perfusion_enkf.io.parametric_map import write_parametric_map
 from napari_perfusion_enkf.results.folder import is_result, load_result
 from napari_perfusion_enkf.results.record import settings_from_json, settings_to_json
 from napari_perfusion_enkf.results.save import export_steps, save_result
-from napari_perfusion_enkf.study.maps import describe, is_map_name, range_name
+from napari_perfusion_enkf.study.maps import SVD_MAPS, describe, is_map_name, range_name
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 repeatable = hypothesis_settings(derandomize=True, deadline=None, max_examples=50)
@@ -205,3 +208,14 @@ def test_a_damaged_result_is_a_message(saved, damage, message):
 def test_parametric_maps_need_a_dicom_study(tmp_path):
     with pytest.raises(InputError, match="DICOM study"):
         save_result(quick_result(), tmp_path, dicom=True)
+
+
+def test_every_map_becomes_a_parametric_map(tmp_path):
+    stand_in = read_series(write_dicom(random_series((2, 1, 4, 4)), tmp_path / "in"))
+    result = stroke_result()
+    for name in (*result.maps, *SVD_MAPS):
+        info, path = result.describe(name), tmp_path / f"{name}.dcm"
+        write_parametric_map(
+            path, np.ones((1, 4, 4)), stand_in, name=info.title, unit=info.unit, map_name=name
+        )
+        assert b"99PERFUSION" not in path.read_bytes()  # the scheme of a quantity without a code

@@ -1,6 +1,5 @@
 """A cohort's summary.csv: a row per study, free of paths and of the scanner's text."""
 
-import hashlib
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,7 +8,7 @@ from pathlib import Path
 
 from ..core.errors import InputError
 from ..io.archive import archive_files, is_archive
-from ..io.atomic import csv_text, file_digest, write_text, writing
+from ..io.atomic import csv_text, file_digest, text_digest, write_text, writing
 from ..results.record import Record
 from ..results.summary import FURTHER_COLUMNS, VOLUME_COLUMNS, stroke_cells
 
@@ -45,7 +44,7 @@ class CohortTable:
                 others = (self.path.with_name(f"summary_{number}.csv") for number in count(2))
                 self.path = next(path for path in others if not path.exists())
             text = csv_text(_COLUMNS, self._rows.values())
-            digests = [hashlib.sha256(text.encode(errors="replace")).hexdigest()]
+            digests = [text_digest(text)]
             digests += [file_digest(self.path)] if self.path.exists() else []
         write_text(_checksums(self.path), "\n".join(digests))  # both, in case of a kill between
         write_text(self.path, text)

@@ -14,6 +14,7 @@ from ..core.progress import Steps
 from ..core.series import Series
 from ..core.settings import Settings
 from ..io.aif import read_given_aif
+from ..io.atomic import text_digest
 from ..io.damage import reading
 from ..io.mask import read_mask
 from ..io.read import read_series
@@ -123,6 +124,7 @@ def difference(record: Record, study: StudyFiles, job: Job) -> str | None:
         "other slices": record.get("slices") == list(checked_slices(study.slices, series)),
         "other quantities": record.get("quantities")
         == list(checked_quantities(job.quantities, job.settings)),
+        "another label": record["files"].get(LABEL_NAME) == (job.label and text_digest(job.label)),
         "fewer outputs": (REPORT_NAME in files) >= job.report and has_dicom >= job.dicom,
         "another version": record.get("package_version") == version("napari-perfusion-enkf"),
     }

@@ -59,7 +59,7 @@ def _job(arguments: Namespace) -> Job:
         quantities=arguments.quantities or quantities,
         report=not arguments.no_report,
         dicom=arguments.dicom,
-        label=arguments.label,
+        label=arguments.label or None,
     )
 
 

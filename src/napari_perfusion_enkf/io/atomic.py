@@ -67,3 +67,8 @@ def _cell(value: object) -> object:
 def file_digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def text_digest(text: str) -> str:
+    """Of the file that `write_text` makes of it."""
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()

@@ -33,13 +33,23 @@ def image_candidates(source: Path) -> list[Candidate]:
         except InputError as error:
             candidates.append(unreadable(path.name, str(error)))
         static.append(path)
+    if any(candidate.shape[0] for candidate in candidates):
+        return candidates  # numbered images beside a time course are its regions or its source
     for paths in numbered_sets(static):
         name = f"{paths[0].name} to {paths[-1].name}"
         try:
-            candidates.append(_candidate(FrameFiles(paths), name, Sidecar(paths[0])))
+            candidates.append(_candidate(FrameFiles(paths), name, _first_sidecar(paths)))
         except InputError as error:
             candidates.append(unreadable(name, str(error)))
     return candidates
+
+
+def _first_sidecar(frames: list[Path]) -> Sidecar:
+    """It stands for all, except that each frame may have its own echo time."""
+    sidecars = [Sidecar(path) for path in frames]
+    if all(len(sidecar.echo_times) == 1 for sidecar in sidecars):
+        sidecars[0].echo_times = [sidecar.echo_times[0] for sidecar in sidecars]
+    return sidecars[0]
 
 
 def _candidate(image: StoredImage, name: str, sidecar: Sidecar) -> Candidate:
@@ -129,7 +139,7 @@ class _ImageCourse:
             header = None  # between alternating echoes, its step may be of a volume or of a cycle
         times = self.sidecar.onsets(frames, image.shape[0])
         if times is None and isinstance(image, FrameFiles):
-            times = _acquisition_times(image)
+            times = _acquisition_times([image.frames[t].path for t in frames])
         if times is None and (interval := self.sidecar.interval()):
             times = interval * self._steps(frames, warnings)
         if times is not None:
@@ -174,9 +184,9 @@ def _plane(image: StoredImage, frames: np.ndarray, t: int, z: int) -> np.ndarray
     return image.plane(int(frames[t]), z)
 
 
-def _acquisition_times(image: FrameFiles) -> np.ndarray | None:
+def _acquisition_times(frames: list[Path]) -> np.ndarray | None:
     """(t,) seconds from the sidecars that dcm2niix writes for a series per time point."""
-    clock = np.array([Sidecar(frame.path).time_of_day() for frame in image.frames], float)
+    clock = np.array([Sidecar(path).time_of_day() for path in frames], float)
     times = (clock - clock[0]) % 86_400
     return times if (np.diff(times) > 0).all() else None
 

@@ -68,7 +68,7 @@ def write_parametric_map(
         for z in range(len(values))
     ]
     title = _plain(name)
-    label = re.sub("[^A-Z0-9]+", "_", title.upper()).strip("_")[:16] or "MAP"
+    label = re.sub("[^A-Z0-9]+", "_", (map_name or title).upper())[:16].strip("_") or "MAP"
     mapping, window = _value_scales(values, label, title, unit)
     definition = quantity_definition(_plain(map_name or name), unit)
     mapping.update({"QuantityDefinitionSequence": definition})

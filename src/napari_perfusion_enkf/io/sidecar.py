@@ -64,7 +64,10 @@ class Sidecar:
 
     def frames_per_time(self, stored: int) -> int:
         """How many of the `stored` frames share each listed time, as alternating echoes do."""
-        listed = self._listed_onsets()
+        try:
+            listed = self._listed_onsets()
+        except InputError:
+            return 1  # `onsets` reports it, unless a typed interval replaces them
         if listed is None or len(listed[1]) != stored:
             return 1
         counts = np.unique(listed[1], return_counts=True)[1]

@@ -231,7 +231,7 @@ def _run(
 def _failure_warnings(failures: dict[str, BaseException]) -> list[str]:
     causes = {}
     for name, error in failures.items():
-        what = "The Parametric Maps" if name.endswith(DICOM_SUFFIX) else name
+        what = "Some or all Parametric Maps" if name.endswith(DICOM_SUFFIX) else name
         causes[what] = f"{what} could not be written ({_cause(error)}). The NIfTI maps are saved."
     return list((causes | ({_INPUT: INPUT_CHANGED} if _INPUT in causes else {})).values())
 
