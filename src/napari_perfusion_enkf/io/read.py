@@ -16,6 +16,7 @@ from ..core.input_file import InputFile
 from ..core.series import Modality, Series, check_frame_count
 from .archive import is_archive
 from .candidate import NO_SLICE_TIMES, Candidate
+from .choice import choose_echo, choose_series, left_out_warnings
 from .damage import reading
 from .dicom.assemble import dicom_candidates
 from .dicom.scan import holds_dicom, is_dicom
@@ -28,7 +29,6 @@ from .times_table import read_times
 from .unreadable import why_no_series
 
 USUAL_INTERVALS = (0.1, 6.0)
-FEWEST_BOLUS_FRAMES = 5  # beside such a series, a repeated localizer is no rival
 
 
 @dataclass(frozen=True)
@@ -107,9 +107,9 @@ def read_series(
         raise InputError("Give either the frame interval or the times, not both.")
     source = existing(path)
     candidates = find_candidates(source)
-    candidate = _choose(candidates, series, source)
+    candidate = choose_series(candidates, series, source)
     check_frame_count(candidate.shape[0], source)
-    chosen_echo = _chosen_echo(candidate, echo)
+    chosen_echo = choose_echo(candidate, echo)
     if times is None:
         loaded = candidate.load(interval, chosen_echo)
     else:
@@ -120,7 +120,7 @@ def read_series(
     if modality == "CT" and candidate.shape[1] > 1 and not candidate.slices_timed:
         warnings.append(NO_SLICE_TIMES)
     if series is None:
-        warnings += _left_out(candidates, candidate)
+        warnings += left_out_warnings(candidates, candidate)
     return replace(
         loaded,
         modality=modality,
@@ -195,67 +195,12 @@ def _at_times(candidate: Candidate, echo: int, given: Any) -> Series:
     return replace(loaded, times=times - times[0], warnings=(*loaded.warnings, *notes))
 
 
-def _left_out(candidates: list[Candidate], chosen: Candidate) -> list[str]:
-    """A short time course on the same grid may be a late phase that could not be joined."""
-    return [
-        f"Series {number}, with {other.shape[0]} frames of the same size, is left out. If it is "
-        "a later phase of this scan, the curves end too early."
-        for number, other in enumerate(candidates, 1)
-        if other is not chosen and other.shape[0] > 1 and other.shape[1:] == chosen.shape[1:]
-    ]
-
-
-def _choose(candidates: list[Candidate], number: int | None, source: Path) -> Candidate:
-    if number is not None:
-        if number not in range(1, len(candidates) + 1):
-            raise InputError(f"{source} has no series {number}. It holds:{_menu(candidates)}")
-        return candidates[int(number) - 1]
-    dynamic = [candidate for candidate in candidates if candidate.shape[0] > 1]
-    dynamic = [each for each in dynamic if each.shape[0] >= FEWEST_BOLUS_FRAMES] or dynamic
-    if len(dynamic or candidates) == 1:
-        return (dynamic or candidates)[0]
-    if dynamic:
-        raise InputError(
-            f"{source} holds {len(dynamic)} time courses. Choose one by its number (--series):"
-            + _menu(candidates)
-        )
-    for unreadable in (candidate for candidate in candidates if not candidate.shape[0]):
-        return unreadable  # perhaps the time course; loading it says what is wrong
-    raise InputError(
-        f"{source} holds only static images, no time course. Open the dynamic (perfusion) "
-        f"series, with all of its frames. Found:{_menu(candidates)}"
-    )
-
-
-def _menu(candidates: list[Candidate]) -> str:
-    return "".join(
-        f"\n  {number}: {each.description} (frames: {each.shape[0]}, slices: {each.shape[1]})"
-        for number, each in enumerate(candidates, 1)
-    )
-
-
-def _chosen_echo(candidate: Candidate, echo: int | None) -> int:
-    count = max(len(candidate.echo_times), 1)
-    if echo is None and count > 1 and candidate.shape[0] > 1:
-        choices = ", ".join(
-            f"{number} (TE {1000 * time:g} ms)" if time else str(number)
-            for number, time in enumerate(candidate.echo_times, 1)
-        )
-        raise InputError(
-            f"The series has {count} echoes or kinds of image at each position and "
-            f"time. Choose an echo (--echo): {choices}."
-        )
-    if echo is not None and echo not in range(1, count + 1):
-        raise InputError(f"The series has no echo {echo}: it has {count}.")
-    return int(echo or 1)
-
-
 def _info(number: int, candidate: Candidate) -> SeriesInfo:
     interval = problem = None
     try:
         check_frame_count(candidate.shape[0])
         interval = _interval(candidate.load(None, 1))
-        _chosen_echo(candidate, None)
+        choose_echo(candidate, None)
     except InputError as error:
         problem = str(error)
     return SeriesInfo(
