@@ -84,7 +84,8 @@ def test_unsteady_mr_frames_stay_out_of_the_baseline():
     series.data[:2] *= 1 + slow * np.array([1, 0.2])[:, None, None, None]
     result = prepared(series, motion_correction=True)
     assert result.baseline_frames == FRAMES_BEFORE_BOLUS - 2
-    assert warns(result, "settling")
+    assert not result.warnings
+    assert (result.frame_weights[:, :3] > 0).tolist() == [[False, False, True]] * 2
     error = result.concentration.compute() - RELAXIVITY * true_enhancement()
     assert np.abs(error[:, phantom.tissue].mean(1)).max() < 0.05
     assert np.abs(result.aif.values[:8]).max() < 1

@@ -92,7 +92,7 @@ def test_real_echo_planar_heads_get_the_volume_of_a_brain(shared, name):
     image = nib.load(shared / "data/dicom" / name / "ref.nii.gz")
     volume, spacing = image.get_fdata().T[0], image.header.get_zooms()[2::-1]
     brain = Brain.find(volume, CoarseGrid.of(volume.shape, spacing), "MR")
-    voxels = sum(brain.tissue(z, plane).sum() for z, plane in enumerate(volume))
+    voxels = sum((brain.region(z) & brain.is_soft(plane)).sum() for z, plane in enumerate(volume))
     assert 1100 < voxels * np.prod(spacing) / 1000 < 1900
 
 

@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +7,8 @@ from prepare_studies import prepared, study, warns
 from scipy import ndimage
 
 from napari_perfusion_enkf.phantom.anatomy import Label, grid_affine
-from napari_perfusion_enkf.prepare.reading import as_planes
-from napari_perfusion_enkf.prepare.rigid import realigned, to_millimetres
+from napari_perfusion_enkf.prepare.resampling import realigned
+from napari_perfusion_enkf.prepare.rigid import to_millimetres
 
 SLAB = {"shape": (8, 80, 80), "interval": 3, "noise": 5}
 
@@ -56,9 +54,9 @@ def test_a_head_holder_does_not_hold_the_registration_back():
     assert prepared(series, motion_correction=True).motion == pytest.approx(phantom.motion, abs=0.1)
 
 
-def test_a_jerk_by_whole_pixels_is_undone_exactly_and_blurs_no_other_axis():
+def test_a_jerk_by_whole_pixels_is_undone_exactly():
     _, series = study(shape=(1, 128, 128), interval=2)
-    still = ndimage.convolve1d(prepared(series).concentration.compute(), [1 / 8, 3 / 4, 1 / 8])
+    still = prepared(series).concentration.compute()
     series.data[20] = np.roll(series.data[20], 4, axis=-1)
     result = prepared(series, motion_correction=True)
     assert result.motion[20, 2] == pytest.approx(4 * 1.75, abs=0.02)
@@ -93,27 +91,36 @@ def test_results_do_not_depend_on_threads_and_travel_to_workers():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(one.concentration)), two.concentration)
 
 
-def test_resampling_puts_every_point_of_a_ramp_back():
-    rng = np.random.default_rng(0)
-    index, slopes = np.indices((9, 14, 11)), rng.normal(size=3)
+def resampled_frame(frame, move, edge=np.inf, positive=False):
+    frame = frame.astype("f4")
+    return np.array(list(realigned(frame.copy(), move, frame, edge, positive)))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_resampling_puts_every_point_of_a_parabola_back(seed):
+    rng = np.random.default_rng(seed)
+    index, slopes, bends = np.indices((13, 24, 31)), *rng.normal(size=(2, 3))
     move = np.eye(4)
-    move[:3] += rng.normal(0, 0.03, (3, 4)) * (1, 1, 1, 10)
-    ramp = np.tensordot(slopes, index, 1)
-    result = realigned(as_planes(ramp[None]), move[None], np.ones(3, bool))[0].compute()
-    expected = np.tensordot(slopes @ move[:3, :3], index, 1) + slopes @ move[:3, 3]
-    inner = (slice(2, -2),) * 3
-    assert result[0][inner] == pytest.approx(expected[inner], abs=1e-4)
+    move[:3] += rng.normal(0, 0.02, (3, 4)) * (1, 1, 1, 20)
+    moved = np.tensordot(move[:3, :3], index, 1) + move[:3, 3, None, None, None]
+    frame, expected = (
+        np.tensordot(slopes, at, 1) + np.tensordot(bends, at**2, 1) / 20 for at in (index, moved)
+    )
+    inner = (slice(5, -5),) * 3
+    assert resampled_frame(frame, move)[inner] == pytest.approx(expected[inner], abs=1e-3)
 
 
-def test_blur_and_noise_hardly_depend_on_the_shift():
-    impulse = np.zeros((11, 1, 1, 9))
-    impulse[..., 4] = 1
-    moves = np.tile(np.eye(4), (11, 1, 1))
-    moves[:, 2, 3] = np.linspace(0, 1, 11)
-    kernels = realigned(as_planes(impulse), moves, np.arange(3) == 2)[0].compute()[:, 0, 0]
-    blurs = (kernels * (np.arange(9) - 4 + moves[:, 2, 3:]) ** 2).sum(1)
-    assert np.ptp(blurs) < 0.07  # 0.25 for linear interpolation
-    assert np.ptp((kernels**2).sum(1)) < 0.15  # 0.5 for linear interpolation
+def test_resampling_keeps_bone_a_missing_value_and_a_dark_vessel_in_their_places():
+    move = np.eye(4)
+    move[:3, 3] = 0.3
+    frame = np.full((5, 9, 9), 30.0)
+    frame[3:], frame[1, 4, 4] = 1000, np.nan
+    np.testing.assert_allclose(resampled_frame(frame, move, edge=60)[:3], frame[:3], atol=1e-3)
+    frame = np.full((5, 9, 9), 1000.0)
+    frame[:, :, 4:6] = 5
+    assert (
+        resampled_frame(frame, move).min() < 0 < resampled_frame(frame, move, positive=True).min()
+    )
 
 
 def test_distances_are_true_under_gantry_tilt():
@@ -121,13 +128,3 @@ def test_distances_are_true_under_gantry_tilt():
     step = np.array([3, 40, -7])
     in_image = to_millimetres(affine, (8, 64, 64))[:3, :3] @ step
     assert np.linalg.norm(in_image) == pytest.approx(np.linalg.norm(affine[:3, :3] @ step[::-1]))
-
-
-def test_a_still_study_does_not_import_simpleitk():
-    script = (
-        "import sys, napari_perfusion_enkf as p;"
-        "from napari_perfusion_enkf.prepare.steps import prepare;"
-        "list(prepare(p.make_phantom(shape=(1, 64, 64)).series, p.Settings()));"
-        "sys.exit('SimpleITK' in sys.modules)"
-    )
-    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

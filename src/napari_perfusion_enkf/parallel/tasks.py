@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, TypeVar
 
+from dask import config
 from dask.delayed import Delayed
 
 from ..core.errors import InputError
@@ -116,8 +117,13 @@ def open_workers(scheduler: Any, threads: int) -> Iterator[Workers]:
             except OSError as error:
                 raise CommClosedError from error
 
+        def submit(task: Delayed) -> Any:
+            # A slice's task carries its curves on purpose, which dask would warn of.
+            with config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+                return client.compute(task)
+
         try:
-            yield Workers(client.compute, capacity, False)
+            yield Workers(submit, capacity, False)
         except KilledWorker as error:
             raise InputError(
                 "Several workers died on the same slice, perhaps for want of memory. "

@@ -2,13 +2,16 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from ..core.progress import Progress, Steps
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -65,6 +68,25 @@ def map_threads(
             return [function(item) for item in items]
         with ThreadPoolExecutor(min(threads, len(items))) as pool:
             return list(pool.map(function, items))
+
+
+def map_in_steps(
+    function: Callable[[Item], Answer], items: Sequence[Item], threads: int, stage: str
+) -> Steps[list[Answer]]:
+    """`map_threads` with progress. Closing it waits only for the items that have begun."""
+    answers: list[Answer] = []
+    running: deque[Future[Answer]] = deque()
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="perfusion-enkf")
+    try:
+        with serial_blas():
+            while len(answers) < len(items):
+                yield Progress(stage, len(answers), len(items))
+                upcoming = items[len(answers) + len(running) : len(answers) + 2 * threads]
+                running.extend(pool.submit(function, item) for item in upcoming)
+                answers.append(running.popleft().result())
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return answers
 
 
 def spans(count: int, size: int) -> list[slice]:

@@ -4,15 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core.curve import Curve
+from ..core.curve import AifError, Curve
 from ..core.errors import InputError
+from .arteries import find_artery, mean_artery
 from .bolus import Bolus
-from .survey import Survey, VoxelCurves
+from .spots import Spot
 from .tissue import Tissue
-from .vessels import find_artery, find_vein, find_whole_arteries, mean_curve
+from .veins import VoxelCurves, find_vein
 
 _LEAST_VENOUS_SCALE = 1.03  # closer to 1, the difference is within the fit's own error
-_DOUBTFUL_VENOUS_SCALE = 5.0
+_DOUBTFUL_VENOUS_SCALE = 8.0
+_UNSCALED_ERROR = 0.3  # of an artery's height, when no vein shows what it should be
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +24,9 @@ class ArterialInput:
     curve: Curve
     voxels: np.ndarray = field(default_factory=lambda: np.empty((0, 3), int))
     vein_voxels: np.ndarray = field(default_factory=lambda: np.empty((0, 3), int))
+    vein: Curve | None = None
     venous_scale: float = 1.0
+    error: AifError | None = None
     warnings: tuple[str, ...] = ()
 
 
@@ -56,48 +60,43 @@ def supplied_input(aif: Curve, times: np.ndarray) -> ArterialInput:
 
 
 def measured_input(
-    survey: Survey, tissue: Tissue, spacing: tuple[float, float, float], picked: bool, moved: bool
+    spots: list[Spot], tissue: Tissue, picked: bool, relative: bool
 ) -> ArterialInput:
-    """The mean curve of the voxels that the user `picked`, or else of the best artery."""
-    voxels = VoxelCurves.joined(survey.picked if picked else survey.early)
-    if not len(voxels):
+    """The mean curve of spots that the user `picked`, or else the best of them."""
+    if not spots:
         raise InputError(
             "No voxel for the AIF has a usable curve: each lacks a value in some frame, or (for "
             "MR) falls to zero. Pick voxels at the rim of an artery, or supply an AIF table."
         )
-    if picked:
-        curve = mean_curve(voxels)
-    elif moved and (whole := find_whole_arteries(voxels, tissue.curve, spacing)):
-        voxels, curve = whole
-    else:
-        voxels = find_artery(voxels, tissue.curve, spacing[1] * spacing[2])
-        curve = mean_curve(voxels)
-    if curve.values.max() <= 0:
+    artery = (mean_artery if picked else find_artery)(spots, tissue.curve)
+    if artery.curve.values.max() <= 0:
         raise InputError(
             "The voxels for the AIF do not enhance. Pick an artery, or supply a table."
         )
     warnings = []
-    if voxels.clipped.mean() > 0.5:
+    if artery.clipped:
         warnings.append(
             "The artery's signal falls into the noise, so the AIF's peak may be too flat. "
             "Pick voxels beside the artery instead."
         )
-    return ArterialInput(curve, voxels.index, warnings=tuple(warnings))
+    error = replace(artery.error, scale=0.0 if relative else _UNSCALED_ERROR)
+    return ArterialInput(artery.curve, artery.voxels, error=error, warnings=tuple(warnings))
 
 
-def scaled_to_vein(arterial: ArterialInput, survey: Survey) -> ArterialInput:
+def scaled_to_vein(arterial: ArterialInput, candidates: list[VoxelCurves]) -> ArterialInput:
     """Undo an artery's partial volume with a vein, which is wide enough to fill its voxels."""
-    found = find_vein(VoxelCurves.joined(survey.late), arterial.curve)
-    if found is None:
+    vein = find_vein(candidates, arterial.curve)
+    if vein is None:
         doubt = (
             "No vein with a whole bolus was found, so the AIF is not corrected for partial volume. "
             "If the artery is thinner than a voxel, flow and volume are too high."
         )
         return replace(arterial, warnings=(*arterial.warnings, doubt))
-    vein, ratio = found
-    scale = ratio if ratio >= _LEAST_VENOUS_SCALE else 1.0
+    scale = vein.ratio if vein.ratio >= _LEAST_VENOUS_SCALE else 1.0
     warnings = arterial.warnings
     if scale > _DOUBTFUL_VENOUS_SCALE:
         warnings += (f"The AIF was {scale:.1f} times weaker than the vein. Is it in an artery?",)
+    assert arterial.error is not None
+    error = replace(arterial.error, noise=scale * arterial.error.noise, scale=vein.error)
     curve = Curve(arterial.curve.times, scale * arterial.curve.values)
-    return ArterialInput(curve, arterial.voxels, vein.index, scale, warnings)
+    return ArterialInput(curve, arterial.voxels, vein.voxels, vein.curve, scale, error, warnings)

@@ -3,15 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 _MAD_TO_STD = 1.4826
 
 
-def roughness(values: np.ndarray) -> float:
-    """Standard deviation of the white noise on curves (t, ...), which a smooth bolus spares."""
+def roughness(values: np.ndarray, percentile: float = 50) -> float:
+    """Standard deviation of the white noise on curves (t, ...), which a smooth bolus spares.
+
+    A lower `percentile` of the differences is less precise, but bears more bad frames.
+    """
     order = min(4, len(values) - 1)
     gain = np.linalg.norm(np.poly(np.ones(order)))
-    return float(_MAD_TO_STD * np.median(np.abs(np.diff(values, order, axis=0))) / gain)
+    size = np.percentile(np.abs(np.diff(values, order, axis=0)), percentile)
+    return float(size / gain / ndtri(0.5 + percentile / 200))
 
 
 @dataclass(frozen=True)

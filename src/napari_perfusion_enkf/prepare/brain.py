@@ -1,4 +1,4 @@
-"""The brain mask: the cranial cavity is found on a coarse grid, its tissue slice by slice."""
+"""The cranial cavity, found on a coarse grid."""
 
 from dataclasses import dataclass
 
@@ -10,10 +10,11 @@ from skimage.morphology import convex_hull_image
 from ..core.series import Modality
 from .reading import CoarseGrid
 
-# HU. Fat and air lie below the first; CSF lies below the second, and fresh infarcts above it.
+# HU. Fat and air lie below the first, and CSF below the second.
 FAT, CSF, DENSEST_TISSUE, BONE = -20, 18, 80, 120
 AIR = -1000
-_MASK_NOISE = 2.5  # HU left after smoothing, well below the step from CSF to white matter
+_OFFSETS = (1000, 1024)  # that make every Hounsfield unit positive, for unsigned files
+_BRAIN = 35  # HU
 _MR_SHARE = 0.4  # of the head's typical signal; bone and air are darker, even with coil shading
 _BRIDGE_RADIUS = 5.0  # mm; the scalp, optic nerves and skull foramina are thinner than this
 _IN_PLANE = ndimage.generate_binary_structure(2, 1)[None]
@@ -27,19 +28,26 @@ class Brain:
     ----------
     cavity
         Coarse (z, y, x) bool: the brain with its CSF and vessels. Empty if none was found.
-    least_signal
-        MR: the signal below which a voxel holds no tissue.
+    level
+        The typical value of its tissue before contrast: HU, or MR signal.
+    fluid_level
+        CT: the typical HU of its CSF.
+    offset
+        CT: what the stored values exceed Hounsfield units by.
     """
 
     modality: Modality
     grid: CoarseGrid
     cavity: np.ndarray
-    least_signal: float = 0.0
+    level: float = 0.0
+    fluid_level: float = CSF
+    offset: int = 0
 
     @classmethod
     def find(cls, volume: np.ndarray, grid: CoarseGrid, modality: Modality) -> "Brain":
         """From a coarse image: before contrast, or for concentration the mean over time."""
-        volume = filled(volume, modality)
+        offset = _stored_offset(volume, grid) if modality == "CT" else 0
+        volume = filled(volume - offset, modality)
         smooth = ndimage.median_filter(volume, (1, 3, 3))
         if modality == "concentration":
             return cls(modality, grid, _enhancing_hull(smooth, grid))
@@ -47,33 +55,25 @@ class Brain:
             bone = volume > BONE
             soft = (smooth > FAT) & (smooth < BONE) & ~bone
             tissue = (smooth > CSF) & (smooth < DENSEST_TISSUE)
-            return cls(modality, grid, _cavity(soft, tissue, bone, grid))
-        least = _MR_SHARE * _typical_signal(smooth)
-        soft = smooth > least
-        return cls(modality, grid, _cavity(soft, soft, np.zeros_like(soft), grid), least)
+            cavity = _cavity(soft, tissue, bone, grid)
+            fluid = smooth[cavity & soft & (smooth < CSF)]
+            fluid_level = float(np.percentile(fluid, 25)) if fluid.size else CSF
+            return cls(modality, grid, cavity, _BRAIN, fluid_level, offset)
+        level = _typical_signal(smooth)
+        soft = smooth > _MR_SHARE * level
+        return cls(modality, grid, _cavity(soft, soft, np.zeros_like(soft), grid), level)
 
     def region(self, z: int) -> np.ndarray:
         """(y, x) bool: the cavity in slice `z`."""
         return self.grid.full_slice(self.cavity, z)
 
-    def tissue(self, z: int, image: np.ndarray, noise: float = 0.0) -> np.ndarray:
-        """(y, x) bool: the tissue in slice `z`, given its image and that image's noise."""
-        region = self.region(z)
-        if self.modality == "concentration":
-            return region
+    def is_soft(self, image: np.ndarray) -> np.ndarray:
+        """Where an image of any shape shows tissue, blood or fluid, and not bone, fat or air."""
+        if self.modality == "CT":
+            return (image > FAT) & (image < BONE)
         if self.modality == "MR":
-            return region & ~(image <= self.least_signal / 2)  # coils shade the middle of the head
-        pixel = self.grid.spacing[1] / self.grid.block[0]
-        soft = (image > FAT - 3 * noise) & (image < BONE)
-        # A scanner's noise is correlated over about a millimetre, so small pixels count as one.
-        width = noise / (2 * np.sqrt(np.pi) * _MASK_NOISE) / min(1, pixel)
-        total, weight = (
-            ndimage.gaussian_filter(np.where(soft, values, 0).astype(np.float32), width)
-            for values in (image, 1)
-        )
-        tissue = soft & (total > CSF * weight) & (total < DENSEST_TISSUE * weight)
-        # Voxels without a value stay in, to be counted as unusable by the caller.
-        return region & (tissue & ~beside_bone(image, 1 / pixel) | ~np.isfinite(image))
+            return image > _MR_SHARE * self.level / 2  # coils shade the middle of the head
+        return np.isfinite(image)
 
 
 def beside_bone(image: np.ndarray, pixels: float) -> np.ndarray:
@@ -99,6 +99,16 @@ def _disk(radius: float, grid: CoarseGrid) -> np.ndarray:
     rows, columns = (int(np.clip(round(radius / step), 1, 8)) for step in grid.spacing[1:])
     y, x = np.ogrid[-rows : rows + 1, -columns : columns + 1]
     return ((y / (rows + 0.3)) ** 2 + (x / (columns + 0.3)) ** 2 <= 1)[None]
+
+
+def _stored_offset(volume: np.ndarray, grid: CoarseGrid) -> int:
+    """A skull is as dense as a brain with an offset, but is neither as thick nor as even."""
+    raised = (volume > min(_OFFSETS) + FAT) & (volume < max(_OFFSETS) + BONE)
+    thick = ndimage.binary_erosion(raised, _disk(3 * _BRIDGE_RADIUS, grid))
+    if not thick.any() or np.count_nonzero(np.abs(volume - AIR) < 30) > raised.sum():
+        return 0
+    level = np.median(volume[thick])
+    return min(_OFFSETS, key=lambda offset: abs(level - offset - _BRAIN))
 
 
 def _typical_signal(volume: np.ndarray) -> float:

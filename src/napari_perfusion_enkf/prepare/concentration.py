@@ -1,16 +1,11 @@
 """From scanner values to the concentration of contrast agent."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
-from uuid import uuid4
 
-import dask.array as da
 import numpy as np
 
 from ..core.curve import Curve
 from ..core.series import Modality
-from .leakage import without_leakage
 
 USUAL_ECHO_TIME = 0.03  # s
 
@@ -32,55 +27,38 @@ class Conversion:
     unsteady: int = 0
     arrival: int = 0
 
-    @property
-    def baseline_frames(self) -> int:
-        return max(0, self.arrival - self.unsteady)
+    def baseline_frames(self, bad: np.ndarray) -> np.ndarray:
+        """Indices of the frames to average: those that are not `bad` (t,), if there are any."""
+        frames = np.arange(self.unsteady, self.arrival)
+        return frames if bad[frames].all() else frames[~bad[frames]]
 
-    def baseline(self, values: np.ndarray, exact: np.ndarray | None = None) -> np.ndarray:
+    def baseline(
+        self, values: np.ndarray, bad: np.ndarray, exact: np.ndarray | None = None
+    ) -> np.ndarray:
         """The image without contrast for `values` (t, ...); `exact` if the study brings one."""
         if not self.arrival:
             return np.zeros_like(values[0]) if exact is None else exact
-        with np.errstate(invalid="ignore", over="ignore"):
-            return values[self.unsteady : self.arrival].mean(0)
+        frames = self.baseline_frames(bad)
+        return values[frames].mean(0)
 
     def apply(self, values: np.ndarray, baseline: np.ndarray) -> np.ndarray:
-        """(t, ...) float32. A curve with a missing value or no positive MR signal is all NaN."""
+        """Turn float32 `values` (t, ...) into concentration, in place.
+
+        A curve with a missing value or no positive MR signal becomes NaN throughout.
+        """
         with np.errstate(all="ignore"):
             if self.modality == "MR":
-                curves = np.log(np.where(baseline > 0, baseline, np.nan) / values)
-                curves /= self.echo_time
+                np.divide(np.where(baseline > 0, baseline, np.nan), values, out=values)
+                np.log(values, out=values)
+                values /= self.echo_time
+                values += 0 * values.sum(0)  # spreads NaN, and infinity as NaN, along the curve
+                values[: self.unsteady] = 0 * values[-1]
             else:
-                curves = values - baseline
-            curves[: self.unsteady] = 0
-            curves += 0 * curves.sum(0)  # spreads NaN, and infinity as NaN, along the curve
-        return curves.astype(np.float32, copy=False)
+                values -= baseline + 0 * values.sum(0)
+        return values
 
-    def rezeroed(self, curve: Curve) -> Curve:
+    def rezeroed(self, curve: Curve, bad: np.ndarray) -> Curve:
         """A curve that was converted with another baseline, brought to this one."""
-        values = curve.values - self.baseline(curve.values)
+        values = curve.values - self.baseline(curve.values, bad)
         values[: self.unsteady] = 0
         return Curve(curve.times, values)
-
-    def lazy(self, data: da.Array, exact: Any, times: np.ndarray, intact: Curve | None) -> da.Array:
-        """All of `data` (t, z, y, x), converted slice by slice when asked for.
-
-        `times` is (z, t). With the curve of `intact` tissue, leakage is removed.
-        """
-        uses_exact = exact is not None and not self.arrival
-        return da.blockwise(
-            partial(self._block, intact),
-            "szyx",
-            *(data, "tzyx"),
-            *(da.from_array(times, chunks=(1, -1)), "zu"),
-            *((da.asarray(exact).rechunk((1, -1, -1)), "zyx") if uses_exact else (None, None)),
-            new_axes={"s": len(data)},
-            concatenate=True,
-            meta=np.empty((0, 0, 0, 0), np.float32),
-            name=f"concentration-{uuid4().hex}",
-        )
-
-    def _block(
-        self, intact: Curve | None, values: np.ndarray, times: np.ndarray, exact: np.ndarray | None
-    ) -> np.ndarray:
-        curves = self.apply(values, self.baseline(values, exact))
-        return curves if intact is None else without_leakage(curves, times[0], intact)

@@ -7,11 +7,9 @@ from ..core.series import Modality, Series
 from ..core.settings import Settings
 from .bolus import Bolus
 from .concentration import USUAL_ECHO_TIME, Conversion
-from .motion import Motion
-from .passage import resampled
-from .survey import Survey
+from .frames import Frames
+from .passage import peak_time, resampled
 from .tissue import Tissue
-from .vessels import peak_time
 
 _CUT_OFF = 0.6  # share of tissue's peak that is left in the last frame
 _FEW_BASELINE_FRAMES = 3
@@ -20,25 +18,27 @@ _LONG_INTERVAL = 4.5  # s
 # Mean blood volume in ml/100 ml that a brain can have; DSC's scale is only relative.
 _VOLUMES, _RELATIVE_VOLUMES = (0.7, 12.0), (0.3, 60.0)
 _LEADS = (-0.5, 15.0)  # s by which an artery's peak can precede tissue's
-
-BLURRED_MR_AIF = (
-    "Motion has mixed the artery's signal with tissue's, which flattens the AIF. Flow can be "
-    "several times too high: compare regions with each other, not with the flow ranges."
-)
+_NAMED_FRAMES = 12
 
 
-def about_bolus(tissue: Tissue, conversion: Conversion) -> list[str]:
-    """Whether the scan holds the whole bolus, and a baseline before it."""
+def about_bolus(tissue: Tissue, analysed: Tissue | None, conversion: Conversion) -> list[str]:
+    """Whether the `analysed` tissue holds a whole bolus, and the brain's a baseline before it."""
     bolus, doubts = tissue.bolus, []
-    if not tissue.has_bolus:
+    if not tissue.has_bolus and not (analysed and analysed.has_bolus):
         return [
             "No bolus was found: the brain does not enhance after the first frame, so the maps "
             "mean nothing. Check that this is the perfusion series, and its modality."
         ]
-    if bolus.remaining > _CUT_OFF:
+    if analysed is None or not analysed.has_bolus:
         doubts.append(
-            f"The bolus is cut off: in the last frame, tissue still holds {bolus.remaining:.0%} of "
-            "its peak. Volume and transit time are uncertain, most of all where flow is slow."
+            "No bolus was found in the mask, although the rest of the brain enhances. Either that "
+            "tissue has no flow, or the mask does not lie on the brain."
+        )
+    elif analysed.bolus.remaining > _CUT_OFF:
+        doubts.append(
+            "The bolus is cut off: in the last frame, tissue still holds "
+            f"{analysed.bolus.remaining:.0%} of its peak. Volume and transit time are uncertain, "
+            "most of all where flow is slow."
         )
     if conversion.arrival > bolus.arrival + 1:
         doubts.append(
@@ -55,11 +55,6 @@ def about_bolus(tissue: Tissue, conversion: Conversion) -> list[str]:
         doubts.append(
             f"Frames are up to {passing.max():.1f} s apart while the bolus passes, which is too "
             "slow to follow it. Flow is unreliable. Check the frame interval."
-        )
-    if conversion.unsteady:
-        doubts.append(
-            f"The MR signal is still settling up to frame {conversion.unsteady}. "
-            "Those frames were left out of the baseline, and count as free of contrast."
         )
     if conversion.modality == "concentration" and not conversion.arrival and tissue.starts_high:
         doubts.append(
@@ -96,30 +91,61 @@ def about_aif(aif: Curve, tissue: Tissue, modality: Modality) -> list[str]:
     return doubts
 
 
-def about_images(
-    series: Series, settings: Settings, tissue: Tissue, survey: Survey, motion: Motion | None
-) -> list[str]:
-    """Motion, lost voxels, leaks, and what had to be assumed."""
-    doubts = []
-    if motion and motion.moved:
+def about_frames(frames: Frames, unsteady: int) -> list[str]:
+    """An offset, motion, and bad frames after the `unsteady` ones."""
+    doubts, motion = [], frames.motion
+    if frames.brain.offset:
+        doubts.append(
+            f"The CT values are stored with an offset of {frames.brain.offset}, which was removed "
+            "to give Hounsfield units."
+        )
+    if motion and frames.realigned:
         doubts.append(
             f"The head moved by up to {motion.farthest:.1f} mm, and the frames were realigned. "
-            "That blurs the maps a little, and the intervals leave out the error that remains."
+            "Edges of bone and fluid may keep an error that the intervals leave out."
         )
-    if survey.unusable:
+    elif motion and motion.moved:
+        doubts.append(
+            f"The head moved by up to {motion.farthest:.1f} mm, but motion correction is off. "
+            "The maps are wrong wherever an edge moves through a voxel: switch it on."
+        )
+    names = []
+    for t in np.flatnonzero(frames.bad.any(0)):
+        slices = np.flatnonzero(frames.bad[:, t])
+        part = f" (slice {slices[0]})" if len(slices) == 1 else f" ({len(slices)} slices)"
+        if t >= unsteady:
+            first = ", the first frame" if t == 0 else ""
+            names.append(f"frame {t}{'' if frames.bad[:, t].all() else part}{first}")
+    if names:
+        more = len(names) - _NAMED_FRAMES
+        listed = "; ".join(names[:_NAMED_FRAMES]) + (f"; and {more} more" if more > 0 else "")
+        doubts.append(
+            f"Left out for disagreeing with the frames around it: {listed}. Look there for "
+            "streaks, a jerk, or a jump in brightness. Frames and slices count from 0."
+        )
+    return doubts
+
+
+def about_images(
+    series: Series, settings: Settings, analysed: Tissue | None, lost: int, realigned: bool
+) -> list[str]:
+    """The voxels `lost` from the mask, leaks, and what had to be assumed."""
+    doubts = []
+    if lost:
         causes = ["lack a value in some frame"]
         causes += ["have no positive signal in one"] * (series.modality == "MR")
-        causes += ["move out of the scanned slab"] * bool(motion and motion.moved)
-        doubts.append(f"Voxels that {' or '.join(causes)} were left out: {survey.unusable:,}.")
+        causes += ["move out of the scanned slab"] * realigned
+        doubts.append(f"Voxels that {' or '.join(causes)} were left out: {lost:,}.")
     if series.modality == "MR" and series.echo_time is None:
         doubts.append(
             f"The echo time is unknown, and {USUAL_ECHO_TIME * 1000:g} ms was assumed. "
             "That changes the maps only if the AIF does not come from these images."
         )
-    if tissue.leaky_share > _LEAKY_SHARE and not settings.leakage_correction:
+    if analysed and analysed.leaky_share > _LEAKY_SHARE and not settings.leakage_correction:
         doubts.append(
-            f"The signal ends above its baseline in {tissue.leaky_share:.0%} of the sampled brain, "
-            "as it does where contrast leaks. Volume is too low there: try leakage correction."
+            f"The signal ends above its baseline in {analysed.leaky_share:.0%} of the sampled "
+            "brain, as it does where contrast leaks. Volume is too low there: try leakage "
+            "correction."
         )
     if settings.leakage_correction and series.modality == "CT":
         doubts.append("Leakage correction is for DSC-MRI, and was not applied to this CT series.")

@@ -1,14 +1,17 @@
-"""Checks on what `prepare` is given, before any image is read."""
+"""Checks on what `prepare` is given."""
 
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.errors import InputError
 from ..core.series import Modality, Series
 from ..core.settings import Settings
 
 LEAST_FRAMES = 5
+_MOST_ECHOES = 5
+_ECHO_STEP = 0.005  # share of the signal; pulse and breath change a whole head's by less
 
 
 def checked_modality(series: Series, settings: Settings) -> Modality:
@@ -51,3 +54,33 @@ def checked_voxels(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray
     if not chosen.any():
         raise InputError(f"The {name} is empty. Mark some voxels, or leave it to be found.")
     return np.broadcast_to(chosen, shape)
+
+
+def check_single_echo(signal: np.ndarray) -> None:
+    """Refuse MR frames whose mean `signal` (t,) repeats a pattern every few frames."""
+    for echoes in range(2, min(_MOST_ECHOES, len(signal) // 6) + 1):
+        cycle = np.convolve(np.ones(echoes), np.ones(echoes)) / echoes**2
+        ripple = signal - ndimage.convolve1d(signal, cycle, mode="mirror")
+        limit = np.percentile(np.abs(ripple), 75)  # so that a few bad frames make no pattern
+        ripple = ripple.clip(-limit, limit)[: len(signal) // echoes * echoes].reshape(-1, echoes)
+        pattern = ripple.mean(0).std()
+        if pattern > 0.7 * ripple.std() and limit > _ECHO_STEP * abs(np.median(signal)):
+            raise InputError(
+                f"The signal jumps in a pattern that repeats every {echoes} frames, as it does "
+                f"when {echoes} echoes alternate in one file. Save one echo as a series of its own "
+                "(the one nearest to 30 ms), and give its echo time and frame interval."
+            )
+
+
+def no_brain(modality: Modality, outline: np.ndarray | None = None) -> InputError:
+    """The error for a head, coarsely shown by `outline`, in which no tissue was found."""
+    expected = {"CT": "of 20 to 80 HU", "MR": "with signal", "concentration": "that enhances"}
+    advice = f"Check that the modality is {modality}, or supply a mask."
+    if modality == "CT" and outline is not None and np.mean(np.abs(outline) < 20) > 0.9:
+        advice = (
+            "The first frames are near zero throughout. If the baseline has been subtracted, "
+            "choose the modality concentration."
+        )
+    return InputError(
+        f"No brain was found: the images show no tissue {expected[modality]}. {advice}"
+    )

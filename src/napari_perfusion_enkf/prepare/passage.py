@@ -1,14 +1,16 @@
-"""A curve as it looks further up or down the blood's path."""
+"""A curve as it looks further up or down the blood's path, and where it peaks."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
 from ..core.curve import Curve
 
 # Equally likely values of a skewed transit time with mean 0 and a spread of about 1.
-_TRANSITS = -np.log1p(-(np.arange(12) + 0.5) / 12) - 1
+_TRANSITS = -np.log1p(-(np.arange(24) + 0.5) / 24) - 1
 
 
 def resampled(curve: Curve, times: np.ndarray) -> np.ndarray:
@@ -25,3 +27,31 @@ def passages(
     fine = np.linspace(curve.times[0], curve.times[-1], 8 * len(curve.times))
     shifted = np.interp(times - lags[..., None], fine, resampled(curve, fine))
     return shifted.mean(-2).reshape(-1, len(times))
+
+
+def bridged(values: np.ndarray, times: np.ndarray, bad: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The spline through the (t,) `values` that are not `bad`, `at` other times."""
+    if not bad.any() and np.array_equal(times, at):
+        return values
+    return resampled(Curve(times[~bad], values[~bad]), at)
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """Of curves (n, t), smoothed: the `height` (n,) and the `time` (n,) of their peak."""
+
+    height: np.ndarray
+    time: np.ndarray
+
+    @classmethod
+    def of(cls, curves: np.ndarray, times: np.ndarray) -> "Peaks":
+        """The time is the centre of what lies above half height, which noise hardly moves."""
+        width = 0.8 / np.median(np.diff(times))
+        smooth = ndimage.gaussian_filter1d(np.asarray(curves, float), width, mode="nearest")
+        height = smooth.max(1)
+        top = (smooth - height[:, None] / 2).clip(1e-30) * np.gradient(times, axis=1)
+        return cls(height, (top * times).sum(1) / top.sum(1))
+
+
+def peak_time(curve: Curve) -> float:
+    return float(Peaks.of(curve.values[None], curve.times[None]).time[0])

@@ -1,6 +1,7 @@
 """The preparation of a study, from scanner values to what inference needs."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -9,17 +10,22 @@ import numpy as np
 from ..core.curve import AifError, Curve
 from ..core.errors import InputError
 from ..core.progress import Progress, Steps
-from ..core.series import Modality, Series
+from ..core.series import Series
 from ..core.settings import Settings
+from ..parallel.threads import map_in_steps, thread_count
 from . import arterial, doubts
 from .bolus import Bolus
-from .brain import Brain
-from .concentration import USUAL_ECHO_TIME, Conversion
-from .inputs import checked_modality, checked_voxels
-from .motion import correct_motion
-from .reading import CoarseGrid, FrameReader, as_planes
-from .survey import Surveyor
-from .tissue import Tissue, TissueSample
+from .concentration import Conversion
+from .groundwork import Groundwork, lay_groundwork
+from .inputs import checked_modality, checked_voxels, no_brain
+from .lazy_slices import lazy_slices
+from .leakage import without_leakage
+from .passage import resampled
+from .slices import Curves
+from .spots import find_spots, picked_spot
+from .tissue import typical_tissue
+
+_SNAP_REACH = 6.0  # mm around a click
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +44,7 @@ class Prepared:
     aif
         The arterial input, on the series' clock.
     aif_voxels, vein_voxels
-        (n, 3) zyx indices of the artery and the vein; empty where they were not used.
+        (n, 3) zyx indices of the artery and the vein, the best first; empty if not used.
     vessels
         (z, y, x) bool: large vessels, inside the mask or not.
     venous_scale
@@ -47,7 +53,7 @@ class Prepared:
         Number of frames averaged for the baseline; 0 when it is exact or absent.
     motion
         (t, 6) the head's place against the first frame: mm along the image's (z, y, x), then
-        degrees about them. None if it was not measured.
+        degrees about them. None if motion correction is off, or found nothing to go by.
     relative
         Flow and volume have no absolute scale (DSC).
     aif_error
@@ -60,6 +66,10 @@ class Prepared:
         cannot tell.
     has_bolus
         Whether the tissue in the mask enhances at all.
+    vein
+        The curve of `vein_voxels`; None if no vein was used.
+    peak
+        (z, y, x) float32: each voxel's highest concentration, which shows the vessels.
     """
 
     concentration: da.Array = field(repr=False)
@@ -78,6 +88,9 @@ class Prepared:
     frame_weights: np.ndarray | None = field(default=None, repr=False)
     fluid: np.ndarray | None = field(default=None, repr=False)
     has_bolus: bool = True
+    vein: Curve | None = field(default=None, repr=False)
+    peak: np.ndarray | None = field(default=None, repr=False)
+    _groundwork: Groundwork | None = field(default=None, repr=False)
 
 
 def prepare(
@@ -86,16 +99,22 @@ def prepare(
     *,
     aif: Curve | np.ndarray | None = None,
     mask: np.ndarray | None = None,
+    earlier: Prepared | None = None,
 ) -> Steps[Prepared]:
-    """Correct motion, and find the brain, the baseline and the arterial input.
+    """Correct motion, and find bad frames, the brain, the baseline and the arterial input.
 
     Parameters
     ----------
+    series, settings
+        The study, and the choices for it.
     aif
         A curve, (t,) values at the series' times, or (z, y, x) bool voxels to average.
         None takes the series' own, or finds one.
     mask
         (z, y, x) bool, or (y, x) for every slice. None finds the brain.
+    earlier
+        Any earlier preparation. If it is of the same images, the steps that would come out the
+        same are not taken again.
     """
     modality = checked_modality(series, settings)
     shape = tuple(series.data.shape[1:])
@@ -107,90 +126,116 @@ def prepare(
     supplied = arterial.supplied_input(aif, times) if isinstance(aif, Curve) else None
     picked = None if aif is None or supplied else checked_voxels(aif, shape, "AIF region")
 
-    reader = FrameReader(as_planes(series.data), settings.threads)
-    grid = CoarseGrid.of(shape, series.spacing)
-    outline = yield from _outline(reader, grid, modality)
-    brain = Brain.find(outline, grid, modality)
-    if mask is None and not brain.cavity.any():
-        raise _no_brain(modality)
-    motion = None
-    if settings.motion_correction and modality != "concentration":
-        motion = yield from correct_motion(reader, outline, brain, series.affine)
-    reader = motion.reader if motion else reader
-
-    conversion = Conversion(modality, series.echo_time or USUAL_ECHO_TIME)
-    sample = yield from TissueSample.read(reader, times, brain, mask)
-    tissue = sample.tissue(conversion)
-    conversion = _with_baseline(conversion, series, settings, tissue)
-    moved = motion is not None and motion.moved
-    surveyor = Surveyor(series, reader, brain, tissue, conversion, moved, mask, picked)
-    survey = yield from surveyor.run()
-    if not survey.mask.any():
+    threads = thread_count(settings.threads)
+    work = yield from lay_groundwork(
+        series, settings, mask, earlier._groundwork if earlier else None
+    )
+    frames, conversion = work.curves.frames, work.curves.conversion
+    tissue, survey = work.tissue, work.survey
+    wanted = survey.tissue if mask is None else mask
+    usable = wanted & survey.usable
+    if not usable.any():
         if mask is None:
-            raise _no_brain(modality)
+            raise no_brain(modality)
         raise InputError(
             "No voxel of the mask has a usable curve: each lacks a value in some frame, or "
             "(for MR) is not above zero throughout. Check that the mask lies on the brain."
         )
+    analysed = tissue if mask is None else None
+    if mask is not None:
+        analysed = yield from typical_tissue(frames, usable.__getitem__, conversion, threads)
 
     yield Progress("Finding the arterial input")
-    source = supplied or arterial.measured_input(
-        survey, tissue, series.spacing, picked is not None, moved
-    )
-    if moved and series.modality == "MR" and not supplied:
-        source = replace(source, warnings=(*source.warnings, doubts.BLURRED_MR_AIF))
+    source = supplied or (yield from _measured_input(work, picked, threads))
+    left_out = frames.bad.min(0)
     if conversion.arrival and settings.baseline_frames is None and tissue.has_bolus:
         conversion = _before_the_artery(conversion, source.curve, times)
     if not supplied:
-        source = replace(source, curve=conversion.rezeroed(source.curve))
+        source = replace(source, curve=conversion.rezeroed(source.curve, left_out))
         if modality == "CT" and settings.venous_scaling and tissue.has_bolus:
-            source = arterial.scaled_to_vein(source, survey)
+            source = arterial.scaled_to_vein(source, survey.veins)
 
+    curves = replace(work.curves, conversion=conversion)
     corrects_leaks = settings.leakage_correction and modality != "CT" and tissue.has_bolus
-    intact = tissue.curve if corrects_leaks else None
+    concentration = partial(_concentration, curves, tissue.curve if corrects_leaks else None)
+    lost = int(np.count_nonzero(wanted & survey.damaged))
     return Prepared(
-        concentration=conversion.lazy(reader.data, series.baseline, times, intact),
-        mask=survey.mask,
-        anatomy=_anatomy(reader.data, series, conversion),
+        concentration=lazy_slices(concentration, series.data.shape, "concentration"),
+        mask=usable,
+        anatomy=lazy_slices(curves.anatomy, shape, "anatomy"),
         aif=source.curve,
         aif_voxels=source.voxels,
         vein_voxels=source.vein_voxels,
         vessels=survey.vessels,
         venous_scale=source.venous_scale,
-        baseline_frames=conversion.baseline_frames,
-        motion=motion.parameters if motion else None,
+        baseline_frames=len(conversion.baseline_frames(left_out)),
+        motion=frames.motion.parameters if frames.motion and settings.motion_correction else None,
         relative=modality == "MR",
-        has_bolus=tissue.has_bolus,
         warnings=(
-            *doubts.about_bolus(tissue, conversion),
+            *doubts.about_bolus(tissue, analysed, conversion),
             *source.warnings,
             *doubts.about_aif(source.curve, tissue, modality),
-            *doubts.about_images(series, settings, tissue, survey, motion),
+            *doubts.about_frames(frames, frames.settling),
+            *doubts.about_images(series, settings, analysed, lost, frames.realigned),
         ),
+        aif_error=source.error,
+        frame_weights=_frame_weights(work),
+        fluid=None if modality == "concentration" else survey.fluid & usable,
+        has_bolus=analysed is not None and analysed.has_bolus,
+        vein=source.vein,
+        peak=survey.peak,
+        _groundwork=work,
     )
 
 
-def _outline(reader: FrameReader, grid: CoarseGrid, modality: Modality) -> Steps[np.ndarray]:
-    """A coarse image of the head: the first frame, or a mean where that is still empty."""
-    frames = len(reader.data)
-    chosen = range(0, frames, 1 + frames // 12) if modality == "concentration" else range(1)
-    total = np.zeros((), np.float32)
-    for t in chosen:
-        total = total + (yield from grid.frame(reader, t, Progress("Reading", t, chosen.stop)))
-    return total / len(chosen)
+def snap_to_artery(prepared: Prepared, voxel: tuple[int, int, int]) -> tuple[np.ndarray, Curve]:
+    """The best arterial voxels within a few millimetres of a (z, y, x) `voxel`, in its slice.
+
+    Returns
+    -------
+    voxels
+        (n, 3) zyx indices, the best first.
+    curve
+        The AIF that picking them gives, before a vein scales it.
+    """
+    work, shape = prepared._groundwork, prepared.mask.shape
+    if work is None:
+        raise InputError(
+            "Arteries can be picked only in a study that was prepared from its images."
+        )
+    z, y, x = (int(index) for index in voxel)
+    if not all(0 <= index < size for index, size in zip((z, y, x), shape, strict=True)):
+        raise InputError(f"The voxel {(z, y, x)} lies outside the images, of shape {shape}.")
+    view = work.view(z)
+    rows, columns = np.ogrid[-y : shape[1] - y, -x : shape[2] - x]
+    distance = np.hypot(rows * view.spacing[1], columns * view.spacing[2])
+    spots = find_spots(view, distance <= max(_SNAP_REACH, 1.5 * view.spacing[1]), 1)
+    if not spots:
+        raise InputError("No voxel near that place can be an artery. Click inside the skull.")
+    voxels = spots[0].voxels[spots[0].weights >= spots[0].weights[0] / 2]
+    picked = np.zeros(shape[1:], bool)
+    picked[*voxels[:, 1:].T] = True
+    source = arterial.measured_input(
+        picked_spot(view, picked), work.tissue, True, prepared.relative
+    )
+    return voxels, source.curve
 
 
-def _with_baseline(
-    conversion: Conversion, series: Series, settings: Settings, tissue: Tissue
-) -> Conversion:
-    """The conversion with the user's baseline frames, or with those before tissue enhances."""
-    needs_none = series.baseline is not None or conversion.modality == "concentration"
-    if settings.baseline_frames is None and needs_none:
-        return conversion
-    found = tissue.bolus.arrival if tissue.has_bolus else max(1, len(series.times) // 4)
-    arrival = settings.baseline_frames or found
-    unsteady = tissue.bolus.settled if conversion.modality == "MR" and tissue.has_bolus else 0
-    return replace(conversion, unsteady=min(unsteady, arrival - 1), arrival=arrival)
+def _measured_input(
+    work: Groundwork, picked: np.ndarray | None, threads: int
+) -> Steps[arterial.ArterialInput]:
+    spots = work.survey.spots
+    if picked is not None:
+        slices = np.flatnonzero(picked.any((1, 2))).tolist()
+        found = yield from map_in_steps(
+            lambda z: picked_spot(work.view(z), picked[z]),
+            slices,
+            min(threads, 2),
+            "Finding the arterial input",
+        )
+        spots = [spot for part in found for spot in part]
+    relative = work.curves.conversion.modality == "MR"
+    return arterial.measured_input(spots, work.tissue, picked is not None, relative)
 
 
 def _before_the_artery(conversion: Conversion, aif: Curve, times: np.ndarray) -> Conversion:
@@ -198,19 +243,23 @@ def _before_the_artery(conversion: Conversion, aif: Curve, times: np.ndarray) ->
     last_empty = aif.times[Bolus.of(aif.values).arrival - 1]
     arrival = np.count_nonzero(times.mean(0) <= last_empty + np.diff(times).min() / 2)
     # An AIF on another clock must not cost the whole baseline.
-    least = conversion.arrival - conversion.baseline_frames // 2
+    least = conversion.arrival - (conversion.arrival - conversion.unsteady) // 2
     return replace(conversion, arrival=int(np.clip(arrival, least, conversion.arrival)))
 
 
-def _anatomy(data: da.Array, series: Series, conversion: Conversion) -> Any:
-    if conversion.arrival:
-        return data[conversion.unsteady : conversion.arrival].mean(0)
-    return data.mean(0) if series.baseline is None else series.baseline
+def _concentration(curves: Curves, intact: Curve | None, z: int) -> np.ndarray:
+    """(t, y, x) of slice `z`. With the curve of `intact` tissue, leakage is removed."""
+    values, _ = curves.with_baseline(z)
+    return values if intact is None else without_leakage(values, curves.frames.times[z], intact)
 
 
-def _no_brain(modality: Modality) -> InputError:
-    expected = {"CT": "of 20 to 80 HU", "MR": "with signal", "concentration": "that enhances"}
-    return InputError(
-        f"No brain was found: the images show no tissue {expected[modality]}. Check that the "
-        f"modality is {modality}, or supply a mask."
-    )
+def _frame_weights(work: Groundwork) -> np.ndarray | None:
+    frames, conversion = work.curves.frames, work.curves.conversion
+    weights = 1.0 - frames.bad
+    if conversion.modality == "MR":
+        # The logarithm's noise is the signal's noise over the signal.
+        weights *= np.exp(
+            -conversion.echo_time * resampled(work.tissue.curve, frames.times).clip(0)
+        )
+        weights[:, : conversion.unsteady] = 0
+    return None if (weights == 1).all() else weights

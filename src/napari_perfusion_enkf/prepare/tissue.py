@@ -1,22 +1,23 @@
 """The curve of typical brain tissue, from a few slices: the study's clock for the bolus."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.curve import Curve
-from ..core.errors import InputError
-from ..core.progress import Progress, Steps
+from ..core.progress import Steps
+from ..parallel.threads import map_in_steps
 from .bolus import Bolus, roughness
-from .brain import Brain
 from .concentration import Conversion
-from .reading import FrameReader
+from .frames import Frames
 
 _SLICES = 5
-_VOXELS_PER_SLICE = 20_000
+_VOXELS_PER_SLICE = 5000
 _MANY_VOXELS = 30
 _HU_DRIFT = 0.5
 _SIGNAL_DRIFT = 0.01  # share of the MR signal
+_LEAK = 0.04  # share by which the MR signal must end above its baseline; motion does less
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,67 +44,59 @@ class Tissue:
     leaky_share: float
 
 
-@dataclass(frozen=True, eq=False)
-class TissueSample:
-    """Scanner `values` (t, n) of tissue voxels, at their mean `times` (t,)."""
+def typical_tissue(
+    frames: Frames, region: Callable[[int], np.ndarray], conversion: Conversion, threads: int
+) -> Steps[Tissue | None]:
+    """Of the (y, x) bool `region` of each slice. None if no voxel there has a time course.
 
-    values: np.ndarray
-    times: np.ndarray
+    The baseline that `conversion` states plays no part.
+    """
+    areas = np.array([np.count_nonzero(region(z)) for z in range(len(frames.times))])
+    shares = (np.arange(_SLICES) + 0.5) / _SLICES
+    slices = np.unique(np.searchsorted(np.cumsum(areas), shares * areas.sum()))
 
-    @classmethod
-    def read(
-        cls, reader: FrameReader, times: np.ndarray, brain: Brain, mask: np.ndarray | None
-    ) -> Steps["TissueSample"]:
-        """From the brain and from the user's `mask`; `times` is (z, t)."""
-        areas = np.array([np.count_nonzero(brain.region(z)) for z in range(len(times))])
-        if mask is not None:
-            areas += np.count_nonzero(mask, axis=(1, 2))
-        shares = (np.arange(_SLICES) + 0.5) / _SLICES
-        slices = np.unique(np.searchsorted(np.cumsum(areas), shares * areas.sum()))
-        parts = []
-        for done, z in enumerate(slices):
-            progress = Progress("Finding the bolus", done, len(slices))
-            values = yield from reader.read((slice(None), z), progress)
-            # The mean over time favours no frame's noise; the first frame would favour its own.
-            with np.errstate(invalid="ignore", over="ignore"):
-                mean = values.mean(0)
-            inside = brain.tissue(z, mean) | (False if mask is None else mask[z])
-            inside &= np.isfinite(mean) & (values != values[0]).any(0)
-            if brain.modality == "MR":
-                inside &= values.min(0) > 0
-            chosen = np.flatnonzero(inside)
-            chosen = chosen[:: 1 + len(chosen) // _VOXELS_PER_SLICE]
-            parts.append(values.reshape(len(values), -1)[:, chosen])
-        counts = [part.shape[1] for part in parts]
-        if not any(counts):
-            raise InputError(
-                "No brain voxel has a usable time course: each is constant, lacks a value in some "
-                "frame, or (for MR) is not above zero throughout. Check the modality."
-            )
-        return cls(np.hstack(parts), np.average(times[slices], axis=0, weights=counts))
+    def sample(z: int) -> np.ndarray:
+        chosen = np.flatnonzero(region(z))
+        chosen = chosen[:: 1 + len(chosen) // _VOXELS_PER_SLICE]
+        values = frames.slice(z).reshape(frames.times.shape[1], -1)[:, chosen]
+        usable = np.isfinite(values).all(0) & (values != values[0]).any(0)
+        return values[:, usable & (values.min(0) > 0 if conversion.modality == "MR" else True)]
 
-    def tissue(self, conversion: Conversion) -> Tissue:
-        """The sample's typical curve; the baseline that `conversion` states plays no part."""
-        # Vessels and voxels that bone moves through swing the most.
-        swing = np.ptp(self.values, axis=0)
-        values = self.values[:, swing <= np.percentile(swing, 95)]
-        conversion = replace(conversion, unsteady=0, arrival=1)
-        curves = conversion.apply(values, values[0])
-        bolus = Bolus.of(curves.mean(1, dtype=float))
-        has_bolus = _is_contrast(bolus, curves, conversion)
+    parts = yield from map_in_steps(sample, slices.tolist(), threads, "Finding the bolus")
+    counts = [part.shape[1] for part in parts]
+    if not any(counts):
+        return None
+    values = np.hstack(parts)
+    # The mean over time favours no frame's noise; the first frame would favour its own.
+    soft = frames.brain.is_soft(values.mean(0))
+    times = np.average(frames.times[slices], axis=0, weights=counts)
+    return _typical(values[:, soft] if soft.any() else values, times, conversion, frames.settling)
 
-        intact = np.ones(values.shape[1], bool)
-        if conversion.modality == "MR" and has_bolus:
-            # Leaked contrast shortens T1, which leaves the signal above its baseline.
-            before, after = values[bolus.settled : bolus.arrival], values[-len(values) // 8 :]
-            error = roughness(values) * np.hypot(len(before) ** -0.5, len(after) ** -0.5)
-            intact = after.mean(0) <= before.mean(0) + 3 * error
-        mean = (curves[:, intact] if intact.any() else curves).mean(1, dtype=float)
-        mean -= mean[bolus.settled : bolus.arrival].mean()
-        mean[: bolus.settled] = 0
-        starts_high = bool(abs(values[: bolus.arrival].mean()) > 0.1 * bolus.height)
-        curve, leaky_share = Curve(self.times, mean), float(np.mean(~intact))
-        return Tissue(curve, bolus, has_bolus, roughness(values), starts_high, leaky_share)
+
+def _typical(values: np.ndarray, times: np.ndarray, conversion: Conversion, first: int) -> Tissue:
+    """Of scanner `values` (t, n), which are stand-ins before frame `first`."""
+    # Vessels and voxels that bone moves through swing the most.
+    swing = np.ptp(values, axis=0)
+    values = values[:, swing <= np.percentile(swing, 95)]
+    conversion = replace(conversion, unsteady=0, arrival=1)
+    curves = conversion.apply(values.copy(), values[0])
+    bolus = Bolus.of(curves[first:].mean(1, dtype=float))
+    settled = first + bolus.settled if conversion.modality == "MR" else 0
+    bolus = replace(bolus, settled=settled, arrival=first + bolus.arrival, peak=first + bolus.peak)
+    has_bolus = _is_contrast(bolus, curves, conversion)
+
+    noise = roughness(values[first:])
+    intact = np.ones(values.shape[1], bool)
+    if conversion.modality == "MR" and has_bolus:
+        # Leaked contrast shortens T1, which leaves the signal above its baseline.
+        before, after = values[bolus.settled : bolus.arrival], values[-len(values) // 8 :]
+        error = noise * np.hypot(len(before) ** -0.5, len(after) ** -0.5)
+        intact = after.mean(0) <= (1 + _LEAK) * before.mean(0) + 3 * error
+    mean = (curves[:, intact] if intact.any() else curves).mean(1, dtype=float)
+    mean -= mean[bolus.settled : bolus.arrival].mean()
+    mean[: bolus.settled] = 0
+    starts_high = bool(abs(values[: bolus.arrival].mean()) > 0.1 * bolus.height)
+    return Tissue(Curve(times, mean), bolus, has_bolus, noise, starts_high, float(np.mean(~intact)))
 
 
 def _is_contrast(bolus: Bolus, curves: np.ndarray, conversion: Conversion) -> bool:

@@ -1,0 +1,116 @@
+"""A study's frames, decoded, realigned and checked: all that no AIF, mask or baseline affects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.progress import Progress, Steps
+from ..core.series import Modality, Series
+from .bad_frames import find_bad_frames
+from .bolus import roughness
+from .brain import Brain, filled
+from .inputs import LEAST_FRAMES, check_single_echo, no_brain
+from .motion import Motion, measure_motion, undo_motion
+from .reading import Images, read_images
+from .store import FrameStore
+
+_SETTLED = 0.003  # share of the MR signal that a steady frame may exceed the next by
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Scanner values, and where the brain is in them.
+
+    Attributes
+    ----------
+    times
+        (z, t) seconds at which each image was measured.
+    bad
+        (z, t) bool: the images that are left out, the settling ones among them.
+    settling
+        MR: the number of first frames that are too bright for having no steady state yet.
+    motion
+        None if it could not be measured.
+    realigned
+        Whether the frames were resampled to undo it.
+    """
+
+    store: FrameStore
+    brain: Brain
+    times: np.ndarray
+    bad: np.ndarray
+    settling: int
+    motion: Motion | None
+    realigned: bool
+
+    @classmethod
+    def read(
+        cls, series: Series, modality: Modality, realign: bool, needs_brain: bool, threads: int
+    ) -> Steps["Frames"]:
+        times = np.array([series.slice_times(z) for z in range(series.data.shape[1])])
+        images = yield from read_images(series, threads)
+        yield Progress("Finding the brain")
+        outline = _outline(images, modality)
+        brain = Brain.find(outline, images.grid, modality)
+        if not brain.cavity.any():
+            if needs_brain:
+                raise no_brain(modality, outline)
+            return cls(images.full, brain, times, np.zeros(times.shape, bool), 0, None, False)
+
+        settling = 0
+        if modality == "MR":
+            frames = (filled(images.coarse_frame(t), modality) for t in range(len(series.times)))
+            signal = np.array([frame[brain.cavity].mean(dtype=float) for frame in frames])
+            check_single_echo(signal)
+            settling = _settling_frames(signal)
+        motion = None
+        if modality != "concentration":
+            reference = outline - brain.offset
+            motion = yield from measure_motion(
+                images, reference, brain, series.affine, settling, threads
+            )
+        realigned = bool(realign and motion and motion.moved)
+        if motion and realigned:
+            yield from undo_motion(images, motion, brain, threads)
+            brain = Brain.find(_outline(images, modality), images.grid, modality)
+
+        bad = yield from find_bad_frames(images, brain, times, settling, threads)
+        return cls(images.full, brain, times, bad, settling, motion, realigned)
+
+    def slice(self, z: int) -> np.ndarray:
+        """(t, y, x) values, with straight lines in time across the bad images."""
+        values = self.store.slice(z)
+        if self.brain.offset:
+            values -= self.brain.offset
+        times, good = self.times[z], np.flatnonzero(~self.bad[z])
+        for t in np.flatnonzero(self.bad[z]):
+            before, after = good.take(np.searchsorted(good, t) + np.array([-1, 0]), mode="clip")
+            share = (times[t] - times[before]) / (times[after] - times[before] or np.inf)
+            values[t] = values[before] + np.float32(share) * (values[after] - values[before])
+        return values
+
+
+def _settling_frames(signal: np.ndarray) -> int:
+    """How many first frames of the brain's mean MR `signal` (t,) fall towards a steady state.
+
+    They fall ever more slowly, whereas a bolus sets in ever faster and ends below the tail.
+    """
+    tail = np.median(signal[-len(signal) // 4 :])
+    falls, least = -np.diff(signal), max(_SETTLED * tail, 4 * roughness(signal))
+    first = count = int(np.argmax(signal > tail / 2))  # blank frames may come before them
+    while count < len(signal) // 3 and falls[count] > max(least, abs(falls[count + 1]) / 0.8):
+        count += 1
+    return count if count > first and signal[count] > 0.9 * tail else 0
+
+
+def _outline(images: Images, modality: Modality) -> np.ndarray:
+    """A coarse image of the head: a median of the first frames, which two bad ones cannot spoil.
+
+    Concentration is still zero in those, so it takes the mean of frames from the whole scan.
+    """
+    frames = images.full.shape[0]
+    if modality != "concentration":
+        first = [images.coarse_frame(t) for t in range(LEAST_FRAMES)]
+        return np.sort(first, axis=0)[LEAST_FRAMES // 2]  # NaN sorts last
+    chosen = range(0, frames, 1 + frames // 12)
+    return np.mean([filled(images.coarse_frame(t), modality) for t in chosen], axis=0)
