@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 _BAR = "{desc:28} {bar:30} {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
 _SECONDS_BETWEEN_LINES = 10
+_WIDEST_LABEL = 40  # a longer one pushes only its own value to the right
 
 
 class Console:
@@ -54,7 +55,7 @@ class Console:
 
     def table(self, rows: Iterable[tuple[str, str]]) -> None:
         rows = list(rows)
-        width = max(len(label) for label, _ in rows)
+        width = max((len(label) for label, _ in rows if len(label) <= _WIDEST_LABEL), default=0)
         self.say("\n".join(f"  {label:{width}}  {text}" for label, text in rows))
 
     def warn(self, warnings: Iterable[str], prefix: str = "warning") -> None:

@@ -71,7 +71,7 @@ def write_parametric_map(
     label = re.sub("[^A-Z0-9]+", "_", (map_name or title).upper())[:16].strip("_") or "MAP"
     mapping, window = _value_scales(values, label, title, unit)
     definition = quantity_definition(_plain(map_name or name), unit)
-    mapping.update({"QuantityDefinitionSequence": definition})
+    mapping.add_new("QuantityDefinitionSequence", "SQ", definition)
     sources = _source_headers(series, [orientation[0], measures[0]], positions[0][0])
     identifiers = _withhold_identifiers(sources[0])
     dataset = hd.pm.ParametricMap(
