@@ -88,6 +88,16 @@ def test_a_scan_without_a_bolus_gets_no_volumes():
         stroke_summary(result)
 
 
+def test_fluid_that_cannot_be_told_and_a_mask_of_only_lesion_are_warned_of():
+    phantom = small_phantom(delay=9)
+    data = phantom.series.data - phantom.series.data[:5].mean(0)
+    series = replace(phantom.series, data=data, modality="concentration")
+    result = analyse(series, QUICK, mask=phantom.lesion, quantities=["tmax_svd"])
+    assert any("fluid" in warning for warning in result.warnings)
+    assert any("normal flow and the volumes" in warning for warning in result.warnings)
+    assert not any("fluid" in text or "normal" in text for text in stroke_result().warnings)
+
+
 def test_other_thresholds_equal_a_run_with_them():
     result = stroke_result()
     thresholds = {"core_fraction": 0.45, "tmax_threshold": 15, "target_ratio": 1.2}

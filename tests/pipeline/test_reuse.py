@@ -8,6 +8,7 @@ import pytest
 from small_studies import QUICK, assert_same_maps, quick_result, small_phantom, stroke_result
 
 from napari_perfusion_enkf import analyse
+from napari_perfusion_enkf.core.progress import finish
 from napari_perfusion_enkf.study import filling, pipeline
 
 ALL = {"prepare", "learn", "quantity_maps"}
@@ -67,6 +68,16 @@ def test_a_new_threshold_filters_nothing(calls):
     result = analyse(earlier.series, replace(earlier.settings, tmax_threshold=15), earlier=earlier)
     assert not calls
     assert np.nansum(result.maps["p_hypoperfusion"]) < np.nansum(earlier.maps["p_hypoperfusion"])
+
+
+def test_a_preparation_alone_is_handed_on(monkeypatch):
+    earlier = quick_result()
+    given = []
+    real = pipeline.prepare
+    monkeypatch.setattr(pipeline, "prepare", lambda *a, **k: given.append(k) or real(*a, **k))
+    steps = pipeline.analysis_steps(earlier.series, QUICK, mask=TISSUE, earlier=earlier.prepared)
+    assert_same_maps(finish(steps).maps, earlier.maps)
+    assert given[0]["earlier"] is earlier.prepared
 
 
 def test_nothing_is_taken_from_another_series():

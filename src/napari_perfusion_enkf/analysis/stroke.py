@@ -12,6 +12,7 @@ from ..core.progress import Progress, Steps, finish
 from ..core.settings import Settings
 from ..io.damage import reading
 from ..parallel.threads import serial_blas
+from ..study.doubts import UNKNOWN_FLUID
 from ..study.maps import STROKE_MAPS
 from ..study.pipeline import threshold_steps
 from ..study.result import Result
@@ -195,5 +196,5 @@ def _notes(result: Result) -> tuple[str, ...]:
             "calibrated. Use the adaptive model for volumes."
         )
     if result.prepared.fluid is None:
-        notes.append("These images cannot tell fluid from dead tissue, so it may count as core.")
+        notes.append(UNKNOWN_FLUID)
     return tuple(notes)

@@ -40,7 +40,7 @@ def series_record(series: Series) -> Record:
 
 
 def run_record(result: Result, stroke: StrokeSummary | None) -> Record:
-    prepared = result.prepared
+    prepared, vein = result.prepared, result.prepared.vein
     return {
         "package_version": version("napari-perfusion-enkf"),
         "settings": settings_to_json(result.settings),
@@ -57,6 +57,7 @@ def run_record(result: Result, stroke: StrokeSummary | None) -> Record:
             "values": result.aif.values,
             "voxels": prepared.aif_voxels,
             "vein_voxels": prepared.vein_voxels,
+            "vein": vein and {"times": vein.times, "values": vein.values},
             "venous_scale": prepared.venous_scale,
         },
         "mask": {

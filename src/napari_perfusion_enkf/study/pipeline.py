@@ -18,7 +18,7 @@ from ..inference.model import Model
 from ..inference.scan import Scan
 from ..parallel.tasks import Workers, in_background, local_workers, open_workers
 from ..parallel.threads import serial_blas, thread_count
-from ..prepare.steps import prepare
+from ..prepare.steps import Prepared, prepare
 from . import reuse
 from .doubts import NO_BOLUS, NO_NORMAL_FLOW, run_warnings
 from .filling import fill_maps
@@ -111,22 +111,26 @@ def analysis_steps(
     quantities: Sequence[str] | None = None,
     first_slice: int | None = None,
     scheduler: Any = None,
-    earlier: Result | None = None,
+    earlier: Result | Prepared | None = None,
 ) -> Steps[Result]:
-    """`analyse` as a generator that can be closed. Slices finish outwards from `first_slice`."""
+    """`analyse` as a generator that can be closed. Slices finish outwards from `first_slice`.
+
+    `earlier` may also be a mere preparation of the series.
+    """
     settings = settings or Settings()
     quantities = checked_quantities(quantities, settings)
     slices = checked_slices(slices, series)
     aif, mask = _own_copy(aif), _own_copy(mask)
     if isinstance(aif, np.ndarray) and aif.ndim == 1:
         aif = Curve(series.times, aif)
-    earlier = earlier if earlier is not None and earlier.series is series else None
+    groundwork = earlier.prepared if isinstance(earlier, Result) else earlier
+    earlier = earlier if isinstance(earlier, Result) and earlier.series is series else None
     threads = thread_count(settings.threads)
     with open_workers(scheduler, threads) as workers, serial_blas():
         if earlier is not None and reuse.has_same_preparation(earlier, settings, aif, mask):
             prepared = earlier.prepared
         else:
-            preparing = prepare(series, settings, aif=aif, mask=mask)
+            preparing = prepare(series, settings, aif=aif, mask=mask, earlier=groundwork)
             prepared, earlier = (yield from in_background(preparing, Progress("Reading"))), None
         if not any(prepared.mask[z].any() for z in slices):
             raise InputError("The mask is empty on the chosen slices. Choose others.")
