@@ -1,19 +1,24 @@
 """The arterial input function (AIF), supplied or taken from the image."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..core.curve import AifError, Curve
 from ..core.errors import InputError
-from .arteries import find_artery, mean_artery
-from .bolus import Bolus
+from .arteries import deviations, find_artery, mean_artery
+from .bolus import Bolus, roughness
+from .distortion import undistorted
+from .groundwork import Groundwork
 from .spots import Spot
-from .tissue import Tissue
 from .veins import VoxelCurves, find_vein
 
 _LEAST_VENOUS_SCALE = 1.03  # closer to 1, the difference is within the fit's own error
 _DOUBTFUL_VENOUS_SCALE = 8.0
+_BLOOD_OVER_TISSUE = 45.0  # the usual ratio of their peaks
+_TISSUE_ERROR = 0.4  # relative error of the tissue that a spot's ring suggests
+_LEAST_TIMING, _LEAST_WIDTH = 0.05, 0.005  # s, and relative: no two arteries agree better
 _UNSCALED_ERROR = 0.3  # of an artery's height, when no vein shows what it should be
 
 
@@ -59,17 +64,17 @@ def supplied_input(aif: Curve, times: np.ndarray) -> ArterialInput:
     return ArterialInput(aif, warnings=tuple(warnings))
 
 
-def measured_input(
-    spots: list[Spot], tissue: Tissue, picked: bool, relative: bool
-) -> ArterialInput:
+def measured_input(spots: list[Spot], work: Groundwork, picked: bool) -> ArterialInput:
     """The mean curve of spots that the user `picked`, or else the best of them."""
     if not spots:
         raise InputError(
             "No voxel for the AIF has a usable curve: each lacks a value in some frame, or (for "
             "MR) falls to zero. Pick voxels at the rim of an artery, or supply an AIF table."
         )
-    artery = (mean_artery if picked else find_artery)(spots, tissue.curve)
-    if artery.curve.values.max() <= 0:
+    tissue, frames = work.tissue.curve, work.curves.frames
+    relative = frames.brain.modality == "MR"
+    artery = mean_artery(spots) if picked else find_artery(spots, tissue, frames.courses)
+    if artery.blood.values.max() <= 0:
         raise InputError(
             "The voxels for the AIF do not enhance. Pick an artery, or supply a table."
         )
@@ -79,8 +84,30 @@ def measured_input(
             "The artery's signal falls into the noise, so the AIF's peak may be too flat. "
             "Pick voxels beside the artery instead."
         )
-    error = replace(artery.error, scale=0.0 if relative else _UNSCALED_ERROR)
-    return ArterialInput(artery.curve, artery.voxels, error=error, warnings=tuple(warnings))
+    # Blood takes the place of some tissue, which the ring's curve has taken away all the same.
+    times, blood = artery.blood.times, artery.blood.values
+    if work.curves.conversion.arrival:  # that baseline ends with tissue's, which is too late here
+        blood = blood - Bolus.of(blood).level
+    vein = (
+        find_vein(work.survey.veins, Curve(times, blood)) if frames.brain.modality == "CT" else None
+    )
+    usual = _BLOOD_OVER_TISSUE * max(tissue.values.max(), 1e-30)
+    share = min(1, 1 / vein.ratio if vein else blood.max() / usual)
+    curve = Curve(times, blood + share * artery.around)
+    curve, others = undistorted(curve, work.tissue, relative, frames.courses)
+
+    noise = roughness(curve.values[~artery.bad], 40)
+    gaps = curve.values - np.interp(times, times[~artery.bad], curve.values[~artery.bad])
+    changes = [others, noise * np.eye(len(times)), np.diag(gaps / 3)]
+    changes.append(_TISSUE_ERROR * (1 - share) * artery.around)
+    timing, width = np.linalg.norm(deviations(curve, np.vstack(changes)), axis=1)
+    error = AifError(
+        noise=noise,
+        scale=0.0 if relative else _UNSCALED_ERROR,
+        timing=math.hypot(timing, artery.error.timing, _LEAST_TIMING),
+        width=math.hypot(width, artery.error.width, _LEAST_WIDTH),
+    )
+    return ArterialInput(curve, artery.voxels, error=error, warnings=tuple(warnings))
 
 
 def scaled_to_vein(arterial: ArterialInput, candidates: list[VoxelCurves]) -> ArterialInput:

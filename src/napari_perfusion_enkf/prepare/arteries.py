@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.curve import AifError, Curve
-from .bolus import roughness
-from .passage import Peaks, bridged, passages, peak_time
+from .passage import Peaks, blind_to, bridged, passages, peak_time
 from .spots import Spot
 
 _LIKENESS = 0.8  # correlation with tissue's curve, at the best delay; steps and spikes stay below
@@ -18,27 +17,37 @@ _CLIPPING_COST = 3.0  # a clipped spot counts e to this power times less
 _SHAPE_ERROR = 0.015  # of a spot's height: however low the noise, no one artery is the AIF
 _NEGLIGIBLE = 0.02  # of the best spot's weight
 _MOST_SPOTS = 600
-_BLOOD_OVER_TISSUE = 30.0  # the usual ratio of their peaks
-_TISSUE_ERROR = 0.4  # relative error of the tissue that a spot's ring suggests
-_LEAST_TIMING, _LEAST_WIDTH = 0.05, 0.005  # s, and relative
 
 
 @dataclass(frozen=True, eq=False)
 class Artery:
-    """A curve as high as the fullest spot's, from (n, 3) zyx `voxels`, the best first.
+    """What spots hold, as high as in the fullest of them.
 
-    `bad` (t,) marks the samples that no spot measured.
+    Attributes
+    ----------
+    blood, around
+        Their curve above that of the tissue around them, and the (t,) values of the latter.
+    bad
+        (t,) bool: the samples that no spot measured.
+    voxels
+        (n, 3) zyx indices, the best first.
+    error
+        From the spots' disagreement alone.
     """
 
-    curve: Curve
+    blood: Curve
+    around: np.ndarray
     bad: np.ndarray
     voxels: np.ndarray
     error: AifError
     clipped: bool
 
 
-def find_artery(spots: list[Spot], tissue: Curve) -> Artery:
-    """The best that can be made of the spots. Weights are smooth, so no small change flips it."""
+def find_artery(spots: list[Spot], tissue: Curve, motion: np.ndarray) -> Artery:
+    """The best that can be made of the spots. Weights are smooth, so no small change flips it.
+
+    `motion` (k, t) holds the time courses of what realignment may have left in them.
+    """
     shapes = _standardised(passages(tissue, tissue.times, _TISSUE_DELAYS))
     shaped = (_standardised(np.array([s.curve for s in spots])) @ shapes.T).max(1) > _LIKENESS
     spots = [spot for spot, fits in zip(spots, shaped, strict=True) if fits] or spots
@@ -52,19 +61,21 @@ def find_artery(spots: list[Spot], tissue: Curve) -> Artery:
     weights = np.exp(4 * (merit[best] - merit.max()))
     heights = peaks.height[best].clip(1e-30)
     for _ in range(2):
-        heights, delays, variances, steepness = pool.fit(pool.mean(pool.blood, weights, heights))
+        heights, delays, variances, steepness = pool.fit(
+            pool.mean(pool.blood, weights, heights), motion
+        )
         # A faint spot may look early by chance, so each is taken to be as late as it could be.
         lateness = delays + 2 * np.sqrt(variances) / steepness + excess[best]
         merit = -np.log(variances) - lateness / _PATIENCE - cost[best]
         weights = (np.exp(merit - merit.max()) - _NEGLIGIBLE).clip(0)
-    return pool.artery(weights, heights, np.average(heights, weights=weights**4), tissue)
+    return pool.artery(weights, heights, np.average(heights, weights=weights**4))
 
 
-def mean_artery(spots: list[Spot], tissue: Curve) -> Artery:
+def mean_artery(spots: list[Spot]) -> Artery:
     """The plain mean of the spots' voxels."""
     spots = sorted(spots, key=lambda spot: -spot.curve.max())
     weights = np.array([len(spot.voxels) for spot in spots], float)
-    return _Pool(spots).artery(weights, np.ones(len(spots)), 1.0, tissue)
+    return _Pool(spots).artery(weights, np.ones(len(spots)), 1.0)
 
 
 class _Pool:
@@ -82,42 +93,31 @@ class _Pool:
         shares = weights[:, None] * (self.good + 1e-9)
         return (shares * curves / heights[:, None]).sum(0) / shares.sum(0)
 
-    def fit(self, template: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    def fit(
+        self, template: np.ndarray, motion: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """Each spot's height, delay and variance over its height squared; the template's slope."""
-        shapes = passages(Curve(self.times, template), self.times, _DELAYS)
+        # A step down after the peak would make a spot look early, and so win it the weight.
+        blind = blind_to(motion, template)
+        shapes = passages(Curve(self.times, template), self.times, _DELAYS) @ blind
         sizes = np.linalg.norm(shapes, axis=1).clip(1e-30)
         shares = self.blood @ shapes.T / sizes
         best = shares.argmax(1)
         heights = (shares.max(1) / sizes[best]).clip(1e-30)
-        misfit = np.mean((self.blood - heights[:, None] * shapes[best]) ** 2, axis=1)
+        misfit = np.mean((self.blood @ blind - heights[:, None] * shapes[best]) ** 2, axis=1)
         noise = np.array([spot.noise for spot in self.spots])
         variances = (misfit + noise**2) / 2 / heights**2 + (_SHAPE_ERROR * template.max()) ** 2
         steepness = float(np.linalg.norm(np.gradient(template, self.times)))
         return heights, _DELAYS[best], variances.clip(1e-30), max(steepness, 1e-30)
 
-    def artery(
-        self, weights: np.ndarray, heights: np.ndarray, height: float, tissue: Curve
-    ) -> Artery:
+    def artery(self, weights: np.ndarray, heights: np.ndarray, height: float) -> Artery:
         used = np.flatnonzero(weights)
         blood, around = (height * self.mean(c, weights, heights) for c in (self.blood, self.tissue))
-        # Blood takes the place of some tissue, which the ring's curve has taken away all the same.
-        share = np.clip(blood.max() / (_BLOOD_OVER_TISSUE * max(tissue.values.max(), 1e-30)), 0, 1)
-        values = blood + share * around
-
-        bad = self.good[used].sum(0) == 0
-        timing, width = _deviations(values, self.times, (1 - share) * around[None] * _TISSUE_ERROR)
-        spread = height * self.blood[used] / heights[used, None] - blood
         parts = weights[used] / weights.sum()
-        timings, widths = _deviations(values, self.times, spread)
+        spread = height * self.blood[used] / heights[used, None] - blood
+        timings, widths = deviations(Curve(self.times, blood), spread)
         # Spots that disagree in time broaden their mean, and the earliest may be the true input.
-        disagreement = np.sqrt(parts @ timings**2)
-        noise = roughness(values[~bad], 40)
-        own = _deviations(values, self.times, noise * np.eye(len(values)))
-        error = AifError(
-            noise=noise,
-            timing=float(np.linalg.norm([*timing, *own[0], disagreement / 2, _LEAST_TIMING])),
-            width=float(np.linalg.norm([*width, *own[1], *(parts * widths), _LEAST_WIDTH])),
-        )
+        timing, width = np.sqrt(parts @ timings**2) / 2, np.linalg.norm(parts * widths)
         spots = [self.spots[i] for i in used]
         shares = np.concatenate([part * s.weights for part, s in zip(parts, spots, strict=True)])
         order = np.argsort(-shares, kind="stable")
@@ -125,13 +125,15 @@ class _Pool:
         voxels = np.vstack([s.voxels for s in spots])[order[shares[order] > 0.1 * shares.max()]]
         voxels = voxels[np.sort(np.unique(voxels, axis=0, return_index=True)[1])]
         clipped = bool(parts @ [spot.clipped for spot in spots] > 0.5)
-        return Artery(Curve(self.times, values), bad, voxels, error, clipped)
+        bad = self.good[used].sum(0) == 0
+        error = AifError(timing=float(timing), width=float(width))
+        return Artery(Curve(self.times, blood), around, bad, voxels, error, clipped)
 
 
-def _deviations(values: np.ndarray, times: np.ndarray, changes: np.ndarray) -> np.ndarray:
+def deviations(aif: Curve, changes: np.ndarray) -> np.ndarray:
     """(2, n): the delay in s and the relative widening that each of `changes` (n, t) amounts to."""
+    times, values, centre = aif.times, aif.values, peak_time(aif)
     slope = np.gradient(values, times)
-    centre = peak_time(Curve(times, values))
     first_pass = np.exp(-0.5 * ((times - centre) / 10) ** 2)
     design = np.c_[-slope, -slope * (times - centre), values] * first_pass[:, None]
     return np.linalg.lstsq(design, (changes * first_pass).T, rcond=None)[0][:2]

@@ -60,5 +60,5 @@ class Conversion:
     def rezeroed(self, curve: Curve, bad: np.ndarray) -> Curve:
         """A curve that was converted with another baseline, brought to this one."""
         values = curve.values - self.baseline(curve.values, bad)
-        values[: self.unsteady] = 0
+        values[: max(self.unsteady, self.arrival - 1)] = 0  # only noise is there
         return Curve(curve.times, values)

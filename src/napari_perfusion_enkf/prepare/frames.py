@@ -1,6 +1,7 @@
 """A study's frames, decoded, realigned and checked: all that no AIF, mask or baseline affects."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from ..core.series import Modality, Series
 from .bad_frames import find_bad_frames
 from .bolus import roughness
 from .brain import Brain, filled
+from .flicker import frame_offsets
 from .inputs import LEAST_FRAMES, check_single_echo, no_brain
 from .motion import Motion, measure_motion, undo_motion
 from .reading import Images, read_images
 from .store import FrameStore
 
+_COURSES = 2  # as a rule, a drift and a jerk
 _SETTLED = 0.003  # share of the MR signal that a steady frame may exceed the next by
 
 
@@ -27,6 +30,8 @@ class Frames:
         (z, t) seconds at which each image was measured.
     bad
         (z, t) bool: the images that are left out, the settling ones among them.
+    offsets
+        (z, t) what the stored values exceed the true ones by.
     settling
         MR: the number of first frames that are too bright for having no steady state yet.
     motion
@@ -39,6 +44,7 @@ class Frames:
     brain: Brain
     times: np.ndarray
     bad: np.ndarray
+    offsets: np.ndarray
     settling: int
     motion: Motion | None
     realigned: bool
@@ -55,7 +61,8 @@ class Frames:
         if not brain.cavity.any():
             if needs_brain:
                 raise no_brain(modality, outline)
-            return cls(images.full, brain, times, np.zeros(times.shape, bool), 0, None, False)
+            none = np.zeros(times.shape, np.float32)
+            return cls(images.full, brain, times, none > 0, none, 0, None, False)
 
         settling = 0
         if modality == "MR":
@@ -75,13 +82,29 @@ class Frames:
             brain = Brain.find(_outline(images, modality), images.grid, modality)
 
         bad = yield from find_bad_frames(images, brain, times, settling, threads)
-        return cls(images.full, brain, times, bad, settling, motion, realigned)
+        offsets = np.full(bad.shape, brain.offset, np.float32)
+        if modality == "CT":
+            offsets += frame_offsets(images, brain, bad)
+        return cls(images.full, brain, times, bad, offsets, settling, motion, realigned)
+
+    @cached_property
+    def courses(self) -> np.ndarray:
+        """(k, t) orthonormal time courses of the head's motion, which its leftovers follow."""
+        if self.motion is None or not self.realigned:
+            return np.empty((0, self.times.shape[1]))
+        path = self.motion.parameters - self.motion.parameters.mean(0)
+        return np.linalg.svd(path.T, full_matrices=False)[2][: min(_COURSES, len(path) // 8)]
+
+    def measured(self, z: int, frames: int | None = None) -> np.ndarray:
+        """(t, y, x) values of slice `z` in all frames, or in the first so many."""
+        values = self.store.slice(z, frames)
+        if self.offsets[z].any():
+            values -= self.offsets[z, :frames, None, None]
+        return values
 
     def slice(self, z: int) -> np.ndarray:
         """(t, y, x) values, with straight lines in time across the bad images."""
-        values = self.store.slice(z)
-        if self.brain.offset:
-            values -= self.brain.offset
+        values = self.measured(z)
         times, good = self.times[z], np.flatnonzero(~self.bad[z])
         for t in np.flatnonzero(self.bad[z]):
             before, after = good.take(np.searchsorted(good, t) + np.array([-1, 0]), mode="clip")

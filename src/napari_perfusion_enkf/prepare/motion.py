@@ -148,7 +148,7 @@ def _without_bolus(path: np.ndarray, signal: np.ndarray) -> np.ndarray:
         before, after = (
             np.sqrt(np.abs(s)).mean() for s in (steps - np.median(steps), steps - design @ fit)
         )
-        if after < 0.85 * before and np.abs(bias).max() < _LARGEST_BIAS:
+        if after < 0.93 * before and np.abs(bias).max() < _LARGEST_BIAS:
             cleaned[:, axis] -= bias
     return cleaned
 

@@ -1,6 +1,6 @@
 """A curve as it looks further up or down the blood's path, and where it peaks."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,14 +19,25 @@ def resampled(curve: Curve, times: np.ndarray) -> np.ndarray:
 
 
 def passages(
-    curve: Curve, times: np.ndarray, delays: np.ndarray, spreads: Iterable[float] = (0.0,)
+    curve: Curve, times: np.ndarray, delays: np.ndarray, spreads: Sequence[float] = ()
 ) -> np.ndarray:
     """(spreads x delays, t): the curve at `times`, late and spread out, with its area kept."""
-    lags = delays[:, None] + np.multiply.outer(list(spreads), _TRANSITS)[:, None]
+    lags = delays[:, None] + (np.outer(spreads, _TRANSITS)[:, None] if spreads else 0)
     # Straight lines through a fine spline are as good as the spline, and much quicker.
     fine = np.linspace(curve.times[0], curve.times[-1], 8 * len(curve.times))
     shifted = np.interp(times - lags[..., None], fine, resampled(curve, fine))
     return shifted.mean(-2).reshape(-1, len(times))
+
+
+def blind_to(courses: np.ndarray, bolus: np.ndarray) -> np.ndarray:
+    """(t, t): takes a level and the orthonormal `courses` (k, t) out of curves.
+
+    Courses stay in if they resemble the (t,) `bolus` so much that little of it would be left.
+    """
+    centring = np.eye(len(bolus)) - 1 / len(bolus)
+    bolus = centring @ bolus
+    courses = courses[np.cumsum((courses @ bolus) ** 2) < 0.6 * (bolus @ bolus)]
+    return centring - courses.T @ courses
 
 
 def bridged(values: np.ndarray, times: np.ndarray, bad: np.ndarray, at: np.ndarray) -> np.ndarray:

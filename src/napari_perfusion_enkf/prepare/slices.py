@@ -10,7 +10,7 @@ from ..core.volumes import slice_of
 from .brain import beside_bone
 from .concentration import Conversion
 from .frames import Frames
-from .passage import passages
+from .passage import blind_to, passages
 from .tissue import Tissue
 
 _DELAYS = np.array([-3.0, 0.0, 3.0, 6.0])  # s from tissue: arteries to veins
@@ -35,7 +35,7 @@ class Curves:
         """(y, x) before contrast; for a series of concentrations, their mean."""
         bad, arrival = self.frames.bad[z], self.conversion.arrival
         if arrival and not bad[:arrival].any():  # spares reading the later frames
-            values = self.frames.store.slice(z, arrival) - np.float32(self.frames.brain.offset)
+            values = self.frames.measured(z, arrival)
         elif (exact := self._exact(z)) is not None:
             return exact
         else:
@@ -59,6 +59,7 @@ class SliceView:
         self.usable = np.isfinite(self.curves[0])
         shapes = passages(tissue.curve, self.times, _DELAYS)
         shapes -= shapes.mean(1, keepdims=True)
+        shapes = shapes @ blind_to(self.frames.courses, shapes[0])
         self.sizes = np.linalg.norm(shapes, axis=1).clip(1e-12)
         rows = np.vstack(
             [shapes / self.sizes[:, None] ** 2, np.full(len(self.times), 1 / len(self.times))]

@@ -215,9 +215,7 @@ def snap_to_artery(prepared: Prepared, voxel: tuple[int, int, int]) -> tuple[np.
     voxels = spots[0].voxels[spots[0].weights >= spots[0].weights[0] / 2]
     picked = np.zeros(shape[1:], bool)
     picked[*voxels[:, 1:].T] = True
-    source = arterial.measured_input(
-        picked_spot(view, picked), work.tissue, True, prepared.relative
-    )
+    source = arterial.measured_input(picked_spot(view, picked), work, picked=True)
     return voxels, source.curve
 
 
@@ -234,8 +232,7 @@ def _measured_input(
             "Finding the arterial input",
         )
         spots = [spot for part in found for spot in part]
-    relative = work.curves.conversion.modality == "MR"
-    return arterial.measured_input(spots, work.tissue, picked is not None, relative)
+    return arterial.measured_input(spots, work, picked is not None)
 
 
 def _before_the_artery(conversion: Conversion, aif: Curve, times: np.ndarray) -> Conversion:

@@ -13,7 +13,7 @@ from .concentration import Conversion
 from .frames import Frames
 
 _SLICES = 5
-_VOXELS_PER_SLICE = 5000
+_VOXELS_PER_SLICE, _BAND = 20_000, 16  # voxels, and rows
 _MANY_VOXELS = 30
 _HU_DRIFT = 0.5
 _SIGNAL_DRIFT = 0.01  # share of the MR signal
@@ -56,8 +56,10 @@ def typical_tissue(
     slices = np.unique(np.searchsorted(np.cumsum(areas), shares * areas.sum()))
 
     def sample(z: int) -> np.ndarray:
-        chosen = np.flatnonzero(region(z))
-        chosen = chosen[:: 1 + len(chosen) // _VOXELS_PER_SLICE]
+        # Whole bands, for CT noise cancels between neighbours.
+        bands = np.arange(frames.store.shape[2])[:, None] // _BAND
+        every = 1 + areas[z] // _VOXELS_PER_SLICE
+        chosen = np.flatnonzero(region(z) & (bands % every == 0))
         values = frames.slice(z).reshape(frames.times.shape[1], -1)[:, chosen]
         usable = np.isfinite(values).all(0) & (values != values[0]).any(0)
         return values[:, usable & (values.min(0) > 0 if conversion.modality == "MR" else True)]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..core.curve import Curve
+from .bolus import roughness
 from .passage import Peaks, bridged, passages
 from .slices import SliceView
 
@@ -108,8 +109,9 @@ def _fullest(curves: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, float]:
     order, blood = order[np.argsort(-blood, kind="stable")], np.sort(blood)[::-1]
     # Full voxels scatter about one level, so the highest of them lie above it.
     level = blood[:_LEAST_VOXELS][-1]
+    noise = roughness(curves[order].T, 40) * np.linalg.norm(usual)
     for _ in range(3):
-        full = blood >= _FULL * level
+        full = blood >= min(_FULL * level, level - 2.5 * noise)
         level = np.median(blood[full])
     # With few of them, nothing shows that they are full.
     return order[full], float(np.hypot(blood[full].std() / level / 2, 0.1 / full.sum()))
