@@ -4,9 +4,11 @@
 
 Latencies are for a 256 x 256 slice in a real window. They run from the user's action until the
 plots are painted, or until the layer holds its new values. What napari then needs to draw the
-canvas depends on the graphics hardware, and is shown apart.
+canvas depends on the graphics hardware, and is shown apart. Replay's frame rates include it.
+A new AIF is timed on a whole CT study of a moving head, whose size --shape sets.
 """
 
+import argparse
 import subprocess
 import sys
 import time
@@ -15,12 +17,17 @@ from typing import Any
 
 import napari
 import numpy as np
-from qtpy.QtCore import QEventLoop
-from qtpy.QtWidgets import QApplication, QOpenGLWidget
+from qtpy.QtCore import QEventLoop, QTimer
+from qtpy.QtWidgets import QOpenGLWidget
 
-from napari_perfusion_enkf import Settings, analyse, make_phantom
+from napari_perfusion_enkf import Settings, analyse
 from napari_perfusion_enkf.core.settings import MODELS
+from napari_perfusion_enkf.phantom.anatomy import Label
+from napari_perfusion_enkf.phantom.samples import ct_sample
+from napari_perfusion_enkf.plugin.choices import AUTOMATIC
 from napari_perfusion_enkf.plugin.demo import present
+from napari_perfusion_enkf.plugin.roles import FLOW, GAPS
+from napari_perfusion_enkf.plugin.views import PROBABILITY
 from napari_perfusion_enkf.plugin.workspace import Workspace
 
 REPEATS = 30
@@ -47,10 +54,16 @@ def clocks() -> np.ndarray:
     return np.array([time.perf_counter(), time.process_time()])
 
 
+def wait(until: Callable[[], object]) -> None:
+    loop, poll = QEventLoop(), QTimer()
+    poll.timeout.connect(lambda: loop.quit() if until() else None)
+    poll.start(5)
+    loop.exec()
+
+
 def settle() -> None:
-    for _ in range(5):
-        time.sleep(0.01)
-        QApplication.processEvents()
+    end = time.perf_counter() + 0.05
+    wait(lambda: time.perf_counter() > end)
 
 
 def seconds_until_answered(latest: Any, act: Callable[[], object], paint: Any = None) -> np.ndarray:
@@ -76,51 +89,97 @@ def report(what: str, seconds: Iterable[np.ndarray]) -> None:
     """The first answer is left out: it includes filtering the slice."""
     wall, processor = 1000 * np.transpose(list(seconds)[1:])
     print(
-        f"{what:<44}{np.median(wall):6.0f} ms   (90th percentile {np.percentile(wall, 90):.0f} ms, "
+        f"{what:<48}{np.median(wall):6.0f} ms   (90th percentile {np.percentile(wall, 90):.0f} ms, "
         f"processor time {np.median(processor):.0f} ms)"
     )
 
 
-def measure(viewer: napari.Viewer, model: str) -> None:
-    phantom = make_phantom(shape=(1, 256, 256), delay=3)
-    result = analyse(phantom.series, Settings(model=model, motion_correction=False))
+def open_analysed(viewer: napari.Viewer, model: str, **scan: Any) -> Workspace:
+    phantom = ct_sample(duration=73.5, **scan)  # 50 frames
+    result = analyse(phantom.series, Settings(model=model))
     viewer.layers.clear()
     present(viewer, result, phantom)
     workspace = Workspace.of(viewer)
-    explore = workspace.open_widget("Explore")
-    while workspace.layers.busy:
-        settle()
+    wait(lambda: not workspace.panel().busy)
+    return workspace
 
-    inspector, thresholds = explore.inspector, explore.thresholds
-    explore.tabs.setCurrentWidget(inspector)
-    grid = workspace.study.grid
-    voxels = np.random.default_rng(0).permutation(np.argwhere(result.mask))[: REPEATS + 1]
+
+def world(workspace: Workspace, voxels: np.ndarray) -> np.ndarray:
+    return workspace.study.grid.shown_indices(voxels) * workspace.study.grid.spacing
+
+
+def measure_exploring(workspace: Workspace, model: str) -> None:
+    panel, live = workspace.panel(), workspace.panel().maps.live
+    panel.go_to("inspector")
+    voxels = np.random.default_rng(0).permutation(np.argwhere(workspace.result.mask))
     report(
         f"{model}: inspector, per voxel",
         (
             seconds_until_answered(
-                inspector.latest,
+                panel.inspector.latest,
                 lambda position=position: workspace.events.pointed.emit(position, False),
-                inspector.plots.viewport(),
+                panel.inspector.plots.viewport(),
             )
-            for position in grid.shown_indices(voxels) * grid.spacing
+            for position in world(workspace, voxels[: REPEATS + 1])
         ),
     )
-    explore.tabs.setCurrentWidget(thresholds)
-    for quantity in ("cbf", "tmax"):
-        thresholds.quantity.setCurrentIndex(thresholds.quantity.findData(quantity))
-        latest = thresholds.layers["probability"].latest
-        if quantity != explore.chosen.quantity:
-            seconds_until_answered(latest, lambda: thresholds.quantity.activated.emit(0))
+    panel.go_to("outcome")
+    for quantity in ("cbf", "tmax_svd"):
+        panel.maps.choose(quantity, PROBABILITY)
+        wait(lambda: not panel.busy)
         report(
             f"{model}: live threshold on {quantity}, per step",
             (
                 seconds_until_answered(
-                    latest, lambda high=high: thresholds.slider.setValue((0, high))
+                    live.layers[PROBABILITY].latest,
+                    lambda high=high: live.slider.setValue((0, high)),
                 )
-                for high in np.linspace(0.1, 0.9, REPEATS + 1) * thresholds.slider.maximum()
+                for high in np.linspace(0.1, 0.9, REPEATS + 1) * live.slider.maximum()
             ),
         )
+
+
+def measure_replay(workspace: Workspace, model: str, canvas: QOpenGLWidget) -> None:
+    """The slider moves on as soon as a frame's own map is drawn."""
+    replay = workspace.panel().replay
+    workspace.panel().go_to("replay")
+    workspace.sliders.go_to_frame(0)
+    replay.start_button.click()
+    hatching = workspace.layers.of(workspace.study)[GAPS]
+    frames = range(replay.recording.first - 1, len(workspace.result.series.times))
+    for what in ("while it is computed", "once it is computed"):
+        start = clocks()
+        for frame in frames:
+            workspace.sliders.go_to_frame(frame)
+            wait(lambda: not (hatching.visible and replay.jobs.busy))
+            if hatching.visible:
+                raise RuntimeError(replay.jobs.message.text())
+            canvas.grabFramebuffer()
+        print(
+            f"{f'{model}: replay, {what}':<48}{len(frames) / (clocks() - start)[0]:6.1f} frames/s"
+        )
+
+
+def measure_new_aif(workspace: Workspace) -> None:
+    """From a click on another artery, followed at once by Run, to the map of the slice in view."""
+    panel, study = workspace.panel(), workspace.study
+    arteries = np.argwhere(study.phantom.labels == Label.ARTERY)
+    farthest = arteries[np.abs(arteries - study.prepared.aif_voxels[0]).sum(1).argmax()]
+    workspace.sliders.go_to_slice(farthest[0])
+    panel.go_to("inputs")
+    panel.inputs.pick_button.click()
+    settle()
+    earlier, start = study.result, clocks()
+    workspace.events.pointed.emit(world(workspace, farthest)[0], True)
+    wait(lambda: study.choices.aif != AUTOMATIC or not panel.busy)
+    panel.run()
+    wait(lambda: (study.unfinished and FLOW in workspace.in_view) or not panel.busy)
+    wall, processor = clocks() - start
+    wait(lambda: not panel.busy)
+    if study.result is earlier or study.result.aif_source != "voxels":
+        raise RuntimeError(panel.inputs.hint.text() + panel.running.jobs.message.text())
+    size = " x ".join(map(str, study.series.data.shape[::-1]))
+    print(f"{f'new AIF, {size}':<48}{wall:6.1f} s    (processor time {processor:.1f} s)")
 
 
 def canvas_seconds(canvas: QOpenGLWidget) -> np.ndarray:
@@ -130,14 +189,21 @@ def canvas_seconds(canvas: QOpenGLWidget) -> np.ndarray:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shape", nargs=3, type=int, default=(32, 512, 512), metavar=tuple("ZYX"))
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    arguments = parser.parse_args()
     starts = [float(subprocess.check_output([sys.executable, "-c", START_UP])) for _ in range(3)]
-    print(f"{'added to the start of napari':<44}{1000 * np.median(starts):6.0f} ms")
+    print(f"{'added to the start of napari':<48}{1000 * np.median(starts):6.0f} ms")
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
-    for model in MODELS:
-        measure(viewer, model)
-    canvas = Workspace.of(viewer).open_widget("Explore").window().findChild(QOpenGLWidget)
+    canvas = Workspace.of(viewer).panel().window().findChild(QOpenGLWidget)
+    for model in arguments.models:
+        workspace = open_analysed(viewer, model, shape=(1, 256, 256))
+        measure_exploring(workspace, model)
+        measure_replay(workspace, model, canvas)
     report("napari drawing the canvas", (canvas_seconds(canvas) for _ in range(REPEATS + 1)))
+    measure_new_aif(open_analysed(viewer, "adaptive", shape=tuple(arguments.shape), motion=2))
     viewer.close()
 
 

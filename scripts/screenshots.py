@@ -18,6 +18,7 @@ from qtpy.QtWidgets import QApplication
 ROOT = Path(__file__).resolve().parents[1]
 WINDOW = (1366, 768)
 LAYER_LIST_WIDTH = 330
+PLUGIN = "napari-perfusion-enkf"
 
 
 class Tour:
@@ -30,17 +31,17 @@ class Tour:
         self.viewer = napari.Viewer()
         self.viewer.window.resize(*WINDOW)
         self.workspace = Workspace.of(self.viewer)
+        self.panel = self.workspace.panel()
 
-    def wait(self, *workers: Any) -> None:
+    def wait(self) -> None:
         quiet_rounds = 0
-        while quiet_rounds < 40:
+        while quiet_rounds < 20:
             QApplication.processEvents()
-            busy = any(worker.busy for worker in (*workers, self.workspace.layers))
-            quiet_rounds = 0 if busy else quiet_rounds + 1
-            time.sleep(0.01)
+            quiet_rounds = 0 if self.panel.busy else quiet_rounds + 1
+            time.sleep(0.02)
 
-    def shoot(self, name: str, *workers: Any, whole: bool = False) -> None:
-        self.wait(*workers)
+    def shoot(self, name: str, whole: bool = False) -> None:
+        self.wait()
         self.viewer.status = ""
         pixels = self.viewer.screenshot(canvas_only=False, flash=False)[..., :3]
         picture = Image.fromarray(pixels if whole else pixels[22:-22, LAYER_LIST_WIDTH:])
@@ -48,6 +49,10 @@ class Tour:
             self.folder / f"{name}.png", optimize=True
         )
         print(name, flush=True)
+
+    def click(self, voxel: Any) -> None:
+        grid = self.workspace.study.grid
+        self.workspace.events.pointed.emit(grid.shown_indices(voxel)[0] * grid.spacing, True)
 
     def open_study(self, scratch: Path) -> None:
         sys.path.append(str(ROOT / "tests"))
@@ -60,67 +65,54 @@ class Tour:
             write_dicom(
                 series, scratch / "scan" / name, SeriesNumber=number, SeriesDescription=name
             )
-        self.viewer.open(scratch / "scan", plugin="napari-perfusion-enkf")
+        self.viewer.open(scratch / "scan", plugin=PLUGIN)
         self.wait()
-        reader = self.workspace.open_widget("Open study")
-        self.wait(reader.jobs)
-        reader.path.setText("scan")
+        opener = self.panel.opener
+        opener.path.setText("scan")
         self.wait()
-        reader.grab(QRect(0, 0, reader.width(), 240)).save(str(self.folder / "open-study.png"))
-        reader.parent().destroyOnClose()
+        opener.grab(QRect(0, 0, opener.width(), 340)).save(str(self.folder / "open-study.png"))
 
     def first_run(self) -> None:
-        self.viewer.open_sample("napari-perfusion-enkf", "stroke_phantom")
+        self.viewer.open_sample(PLUGIN, "scanner_ct")
         self.wait()
-        main = self.workspace.open_widget("Perfusion maps")
-        main.run_button.native.click()
-        self.shoot("first-run", main.jobs, whole=True)
-        main.advanced.toggle.click()
-        main.maps.activated.emit(main.maps.findText("Side by side"))
+        self.panel.inputs.check_button.click()
+        self.shoot("inputs")
+        self.workspace.sliders.centre()
+        self.panel.run()
+        self.shoot("first-run", whole=True)
+        self.panel.outcome.lesion_button.click()
+        self.panel.display.put_under("baseline")
+        self.shoot("stroke")
+        self.panel.maps.choose("four")
         self.shoot("side-by-side")
-        main.advanced.toggle.click()
-        main.maps.activated.emit(0)
 
     def explore(self) -> None:
-        explore, study = self.workspace.open_widget("Explore"), self.workspace.study
-        self.wait()
-        z = self.workspace.slice
-        borderline = np.nanargmin(np.abs(study.result.maps["p_cbf_below_10"][z] - 0.6))
-        voxel = np.array([z, *np.unravel_index(borderline, study.grid.shape[1:])])
-        explore.chosen.set_bounds(-np.inf, 10)
-        self.wait(explore.thresholds.layers["probability"].latest)
-        self.workspace.layers.show_only(study, ["cbf_mean"])
-        self.workspace.events.pointed.emit(
-            study.grid.shown_indices(voxel)[0] * study.grid.spacing, True
-        )
-        self.shoot("overview", explore.inspector.latest, whole=True)
+        panel, result, z = self.panel, self.workspace.result, self.workspace.sliders.slice
+        panel.maps.choose("cbf", "Mean")
+        doubt = np.abs(result.posterior.slice(z).cbf.probability(*panel.chosen.bounds) - 0.7)
+        doubt[~self.workspace.study.phantom.lesion[z]] = np.nan
+        self.click((z, *np.unravel_index(np.nanargmin(doubt), doubt.shape)))
+        self.shoot("overview", whole=True)
+        panel.chosen.set_bounds(-np.inf, 15)
+        self.shoot("thresholds")
 
-        explore.tabs.setCurrentWidget(explore.thresholds)
-        explore.thresholds.slider.setValue((0, 15))
-        self.shoot("thresholds", explore.thresholds.layers["probability"].latest)
-
-        explore.tabs.setCurrentWidget(explore.replay)
-        self.workspace.go_to_frame(24)
-        explore.replay.start_button.click()
-        self.shoot("replay", explore.replay.jobs, explore.replay.latest)
-
-        explore.tabs.setCurrentWidget(explore.stroke)
-        explore.stroke.measure_button.click()
-        self.shoot("stroke", explore.stroke.jobs)
+        panel.go_to("replay")
+        self.workspace.sliders.go_to_frame(17)
+        panel.replay.start_button.click()
+        self.shoot("replay")
 
     def design(self) -> None:
         self.viewer.layers.clear()
-        self.workspace.open_widget("Explore").parent().destroyOnClose()
-        designer = self.workspace.open_widget("Phantom designer")
+        self.panel.go_to("designer")
+        designer = self.panel.designer
         for brush, size in (("Reduced", 46), ("Severely reduced", 22)):
             designer.brushes[brush].click()
             lesions = self.viewer.layers.selection.active
             lesions.brush_size = size
-            lesions.paint((self.workspace.slice, 72, 48), lesions.selected_label)
+            lesions.paint((self.workspace.sliders.slice, 72, 48), lesions.selected_label)
         designer.noise.value = 3
         designer.run_button.click()
-        main = self.workspace.open_widget("Perfusion maps")
-        self.shoot("designer", main.jobs, designer.jobs)
+        self.shoot("designer")
 
 
 def main() -> None:

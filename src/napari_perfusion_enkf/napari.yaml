@@ -5,7 +5,7 @@ categories: ["Measurement", "Visualization", "IO"]
 contributions:
   commands:
     - id: napari-perfusion-enkf.read
-      title: Read a perfusion study or a saved result
+      title: Read a perfusion study, a saved result or a volume to lay on a study
       python_name: napari_perfusion_enkf.plugin.hooks:get_reader
     - id: napari-perfusion-enkf.write_map
       title: Write a map as NIfTI
@@ -16,26 +16,34 @@ contributions:
     - id: napari-perfusion-enkf.write_result
       title: Write a result folder
       python_name: napari_perfusion_enkf.plugin.hooks:write_result
+    - id: napari-perfusion-enkf.scanner_ct
+      title: Simulate a stroke as a CT scanner shows it
+      python_name: napari_perfusion_enkf.plugin.hooks:scanner_ct
+    - id: napari-perfusion-enkf.scanner_dsc
+      title: Simulate a stroke as DSC-MRI shows it
+      python_name: napari_perfusion_enkf.plugin.hooks:scanner_dsc
     - id: napari-perfusion-enkf.stroke_phantom
       title: Simulate a CT perfusion study of a stroke
       python_name: napari_perfusion_enkf.plugin.hooks:stroke_phantom
     - id: napari-perfusion-enkf.open_study
       title: Open a perfusion study
-      python_name: napari_perfusion_enkf.plugin.widgets.open_study:OpenStudy
+      python_name: napari_perfusion_enkf.plugin.widgets.entrances:OpenStudy
     - id: napari-perfusion-enkf.perfusion_maps
       title: Compute perfusion maps
-      python_name: napari_perfusion_enkf.plugin.widgets.perfusion_maps:PerfusionMaps
+      python_name: napari_perfusion_enkf.plugin.widgets.entrances:PerfusionMaps
     - id: napari-perfusion-enkf.explore
       title: Explore the uncertainty
-      python_name: napari_perfusion_enkf.plugin.widgets.explore:Explore
+      python_name: napari_perfusion_enkf.plugin.widgets.entrances:Explore
     - id: napari-perfusion-enkf.designer
       title: Design a phantom
-      python_name: napari_perfusion_enkf.plugin.widgets.designer:Designer
+      python_name: napari_perfusion_enkf.plugin.widgets.entrances:PhantomDesigner
   readers:
     - command: napari-perfusion-enkf.read
       accepts_directories: true
       # The last pattern takes DICOM files such as IM0001; "*" would claim every file for us.
-      filename_patterns: ["*.nii", "*.nii.gz", "*.dcm", "*.ima", "run.json", "*[0-9][0-9][0-9]"]
+      filename_patterns:
+        ["*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.mha", "*.mhd", "*.hdr", "*.img", "*.img.gz",
+         "*.zip", "*.dcm", "*.ima", "run.json", "*[0-9][0-9][0-9]"]
   writers:
     - command: napari-perfusion-enkf.write_map
       display_name: NIfTI on the study's grid
@@ -49,6 +57,12 @@ contributions:
       display_name: Perfusion result folder
       layer_types: ["image+", "labels*", "points*", "shapes*"]
   sample_data:
+    - command: napari-perfusion-enkf.scanner_ct
+      key: scanner_ct
+      display_name: CT stroke (as a scanner makes it)
+    - command: napari-perfusion-enkf.scanner_dsc
+      key: scanner_dsc
+      display_name: DSC stroke (as a scanner makes it)
     - command: napari-perfusion-enkf.stroke_phantom
       key: stroke_phantom
       display_name: Stroke phantom (CT perfusion)

@@ -15,37 +15,43 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QOpenGLWidget
 from napari_perfusion_enkf import Settings, analyse, make_phantom, read_series
 from napari_perfusion_enkf.plugin.results import show_result
 from napari_perfusion_enkf.plugin.study import tag_of
-from napari_perfusion_enkf.plugin.widgets.jobs import JobBar, Latest
 from napari_perfusion_enkf.plugin.workspace import PLUGIN, Workspace
 
 COMPILING_MS = 240_000
 
 
 class User:
-    """Reaches widgets through the manifest, and the canvas through mouse events."""
+    """Reaches the panel through the manifest, and the canvas through mouse events."""
 
     def __init__(self, viewer, qtbot, monkeypatch):
         self.viewer, self._qtbot, self._monkeypatch = viewer, qtbot, monkeypatch
         self.workspace = Workspace.of(viewer)
-
-    def widget(self, name):
-        widget = self.workspace.open_widget(name)
-        QApplication.processEvents()
-        return widget
+        self.sliders = self.workspace.sliders
 
     @property
-    def main(self):
-        return self.viewer.window.add_plugin_dock_widget(PLUGIN, "Perfusion maps")[1]
+    def panel(self):
+        return self.workspace.docked or self.workspace.panel()
+
+    @property
+    def controls(self):
+        return self.panel.form.controls
+
+    @property
+    def study(self):
+        return self.workspace.study
 
     @property
     def result(self):
         return self.workspace.result
 
-    def tool(self, name):
-        explore = self.widget("Explore")
-        explore.tabs.setCurrentWidget(getattr(explore, name))
+    @property
+    def message(self):
+        return self.panel.running.jobs.message.text()
+
+    def tab(self, name):
+        self.panel.go_to(name)
         QApplication.processEvents()
-        return getattr(explore, name)
+        return getattr(self.panel, name)
 
     def drop(self, path):
         layers = self.viewer.open(str(path), plugin=PLUGIN)
@@ -53,28 +59,40 @@ class User:
         return layers
 
     def quicken(self, model="paper"):
-        controls = self.main.options.form.controls
-        controls["model"].value = model
-        controls["motion_correction"].value = False
-        controls["ensemble_size"].value = "300"
-        controls["flow_ranges"].value = ":10"
+        self.controls["model"].value = model
+        self.controls["motion_correction"].value = False
+        self.controls["ensemble_size"].value = "300"
+        self.controls["flow_ranges"].value = ":10"
 
     def run(self, model="paper"):
         self.quicken(model)
-        self.click(self.main.run_button)
-        assert self.main.jobs.message.text().startswith("Finished"), self.main.jobs.message.text()
+        self.click(self.panel.running.run_button)
+        assert self.message.startswith("Finished"), self.message
         return self.result
 
     def click(self, button):
-        button = getattr(button, "native", button)
         assert button.isEnabled()
         button.click()
         self.wait()
 
-    def show(self, text):
-        index = self.main.maps.findText(text, Qt.MatchFlag.MatchStartsWith)
-        assert index >= 0
-        self.main.maps.activated.emit(index)
+    def type(self, box, text):
+        box = getattr(box, "native", box)
+        box.clear()
+        self._qtbot.keyClicks(box, text)
+        self._qtbot.keyClick(box, Qt.Key.Key_Return)
+        self.wait()
+
+    def choose(self, box, text):
+        index = box.findText(text, Qt.MatchFlag.MatchStartsWith | Qt.MatchFlag.MatchCaseSensitive)
+        assert index >= 0, [box.itemText(each) for each in range(box.count())]
+        box.setCurrentIndex(index)
+        box.activated.emit(index)
+        self.wait()
+
+    def show(self, subject, view=None):
+        self.choose(self.panel.maps.subject, subject)
+        if view is not None:
+            self.choose(self.panel.maps.view, view)
 
     def answer_dialogs(self, path):
         for name in ("getOpenFileName", "getSaveFileName"):
@@ -102,7 +120,7 @@ class User:
         return offset + np.array(self.viewer.canvas.size) / 2
 
     def point_at(self, voxel, click=False):
-        self.workspace.go_to_slice(voxel[0])
+        self.sliders.go_to_slice(voxel[0])
         position = QPointF(*self.canvas_position(voxel)[::-1])
         (canvas,) = self._window.findChildren(QOpenGLWidget)
         left, none = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
@@ -118,20 +136,19 @@ class User:
         self._qtbot.wait(60)  # napari throttles mouse moves
         self.wait()
 
+    def colour_at(self, voxel):
+        return self.screen()[tuple(self.canvas_position(voxel).astype(int))]
+
     def screen(self):
         self.wait()
         return self.viewer.screenshot(flash=False)[..., :3].astype(int)
 
     @property
     def _window(self):
-        return self.main.window()
+        return self.panel.window()
 
     def _is_idle(self):
-        docks = self.viewer.window.dock_widgets.values()
-        workers = [
-            each for dock in docks for kind in (JobBar, Latest) for each in dock.findChildren(kind)
-        ]
-        return not any(each.busy for each in (*workers, self.workspace.layers))
+        return not (self.workspace.docked or self.workspace.layers).busy
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -158,6 +175,7 @@ class Desk:
     def tidy(self):
         if self.viewer is not None:
             self.viewer.layers.clear()
+            self.viewer.theme = "dark"
             self.viewer.canvas.grid.enabled = False
             self.viewer.scene.camera.orientation = ("towards", "down", "right")
             self.viewer.window.remove_dock_widget("all")
@@ -178,7 +196,17 @@ def desk(qapp):
 
 
 @pytest.fixture
-def user(desk, qtbot, monkeypatch):
+def usual_layers():
+    """napari takes half a second for each hidden layer of a run, so most tests do without."""
+    return False
+
+
+@pytest.fixture
+def user(desk, qtbot, monkeypatch, usual_layers):
+    if not usual_layers:
+        monkeypatch.setattr(
+            "napari_perfusion_enkf.plugin.catalogue._USUAL", ("cbf_mean", "regions")
+        )
     yield User(desk.open(), qtbot, monkeypatch)
     desk.tidy()
 
@@ -186,7 +214,7 @@ def user(desk, qtbot, monkeypatch):
 @pytest.fixture(scope="session")
 def phantom():
     """Its stroke is on the patient's left."""
-    return make_phantom(shape=(3, 48, 48))
+    return make_phantom(shape=(3, 48, 48), delay=8)
 
 
 @pytest.fixture(scope="session")
@@ -217,7 +245,10 @@ def study_file(phantom, save_nifti, tmp_path_factory):
 def result_of(study_file):
     @cache
     def result(model):
-        settings = Settings(model=model, motion_correction=False, ensemble_size=300)
+        ranges = [(-np.inf, 10)]
+        settings = Settings(
+            model=model, motion_correction=False, ensemble_size=300, flow_ranges=ranges
+        )
         return analyse(read_series(study_file), settings)
 
     return result
@@ -233,6 +264,9 @@ def analysed(user, study_file, result_of, model):
     """The user after a run, with the series and the flow as the only layers."""
     user.drop(study_file)
     study, result = user.workspace.study, result_of(model)
-    show_result(user.workspace, study, result)
+    study.series = result.series
+    user.panel.form.load(result.settings)
     user.workspace.set_result(study, result)
+    show_result(user.workspace, study)
+    user.wait()
     return user

@@ -9,6 +9,7 @@ from npe2 import PluginManager
 
 from napari_perfusion_enkf import InputError
 from napari_perfusion_enkf.plugin.hooks import get_reader
+from napari_perfusion_enkf.plugin.study import tag_of
 from napari_perfusion_enkf.plugin.workspace import PLUGIN
 
 
@@ -36,6 +37,8 @@ def test_the_hooks_import_nothing_heavy():
     [
         ("a.nii", True),
         ("a.NII.GZ", True),
+        ("t1.nrrd", True),
+        ("study.zip", True),
         ("B.DCM", True),
         ("IM0001", True),
         ("1.2.840.4711", True),
@@ -62,9 +65,21 @@ def test_reader_and_sample_work_without_a_window(plugins, study_file, tmp_path):
 
     sample, *truth = viewer.open_sample(PLUGIN, "stroke_phantom")
     assert sample.visible
-    assert [layer.name.split()[1] for layer in truth] == ["CBF", "CBV", "MTT", "Tmax"]
+    assert [layer.name.split()[1] for layer in truth] == [
+        "CBF",
+        "CBV",
+        "MTT",
+        "Residue",
+        "Conventional",
+    ]
     assert not any(layer.visible for layer in truth)
 
     (tmp_path / "cut.nii.gz").write_bytes(study_file.read_bytes()[:100])
     with pytest.raises(InputError, match=r"cut\.nii\.gz"):
         viewer.open(str(tmp_path / "cut.nii.gz"), plugin=PLUGIN)
+
+
+@pytest.mark.parametrize(("key", "modality"), [("scanner_ct", "CT"), ("scanner_dsc", "MR")])
+def test_the_scanner_samples_bring_images_alone(plugins, key, modality):
+    series = tag_of(ViewerModel().open_sample(PLUGIN, key)[0]).study.series
+    assert (series.modality, series.aif) == (modality, None)

@@ -55,7 +55,7 @@ def test_every_voxel_order_is_shown_as_it_is_labelled():
         assert grid.voxel_at([0, -9, 0]) is None
 
 
-@pytest.mark.parametrize("codes", ["LPS", "RAS", "ARI"])
+@pytest.mark.parametrize("codes", ["RAS", "ARI"])
 def test_a_stroke_on_the_left_stays_on_the_left(user, phantom, save_nifti, tmp_path, codes):
     original = nib.load(save_nifti(tmp_path / "a.nii", phantom.series.data, phantom.series.affine))
     turn = nib.orientations.ornt_transform(
@@ -64,7 +64,7 @@ def test_a_stroke_on_the_left_stays_on_the_left(user, phantom, save_nifti, tmp_p
     stored = original.as_reoriented(turn)
     user.drop(save_nifti(tmp_path / "b.nii", stored.get_fdata().T, stored.affine))
     user.run()
-    user.show("P(CBF < 10)")
+    user.show("Flow", "P(CBF < 10)")
 
     screen = user.screen()
     screen[-160:, :80] = 0  # the colour bar
@@ -89,20 +89,54 @@ def test_a_stroke_on_the_left_stays_on_the_left(user, phantom, save_nifti, tmp_p
     assert (np.median(rows) < screen.shape[0] / 2) == (core_row < 0.5)
 
 
-def test_the_letters_follow_the_view(user, study_file):
+def test_the_letters_follow_the_view_and_show_in_the_light_theme(user, study_file):
     user.drop(study_file)
     user.viewer.scene.camera.orientation2d = ("down", "left")
     assert letters(user.viewer) == "APLR"
-    user.viewer.dims.order = (0, 2, 1, 3)
-    assert letters(user.viewer) == "ISLR"
+    user.viewer.theme = "light"
+    user.viewer.scene.camera.zoom *= 1.3  # so that the image's black lies under the letters
+    screen = user.screen()
+    edge = screen[len(screen) // 2 - 15 : len(screen) // 2 + 15, :30]
+    assert np.ptp(edge) > 150
     user.viewer.layers.clear()
     assert letters(user.viewer) == ""
+
+
+@pytest.mark.parametrize("codes", ["LPS", "RAI", "ASR"])
+def test_every_plane_is_upright(user, save_nifti, tmp_path, codes):
+    """The volume brightens towards the top of the head, less to the face, least to the left."""
+    x, y, z = np.indices((12, 12, 12))
+    ras = nib.Nifti1Image((9.0 * z + 3 * y - x + 20)[..., None].repeat(8, 3), np.diag([9, 9, 9, 1]))
+    stored = ras.as_reoriented(nib.orientations.axcodes2ornt(codes))
+    user.drop(save_nifti(tmp_path / "a.nii", stored.get_fdata().T, stored.affine, "MR"))
+    user.layer("series").contrast_limits = (0, 160)
+    # How much brighter the screen gets upwards and to the right.
+    expected = {"Axial": ("APRL", 3, 1), "Coronal": ("SIRL", 9, 1), "Sagittal": ("SIAP", 9, -3)}
+
+    def check(plane):
+        screen, (sides, up, right) = user.screen()[..., 0], expected[plane]
+        row, column = np.array(screen.shape) // 2 + 5
+        voxels = round(4 * 9 * user.viewer.scene.camera.zoom)
+        steps = [screen[row - voxels, column], screen[row, column + voxels]] - screen[row, column]
+        assert np.allclose(steps / 4 * 160 / 255, (up, right), atol=0.5)
+        assert letters(user.viewer) == sides
+
+    for plane in expected:
+        user.choose(user.panel.display.plane, plane)
+        check(plane)
+    rolled = []
+    for _ in range(3):
+        user.viewer.dims.roll()
+        rolled.append(user.panel.display.plane.currentText())
+        check(rolled[-1])
+    assert sorted(rolled) == list(expected)
 
 
 def test_no_side_is_named_for_a_file_without_orientation(user, phantom, save_nifti, tmp_path):
     user.drop(save_nifti(tmp_path / "a.nii", phantom.series.data, None))
     assert letters(user.viewer) == ""
-    assert "left and right" in user.main.warnings.text()
+    assert "left and right" in user.panel.inputs.warnings.text()
+    assert not user.panel.display.plane.isEnabled()
 
 
 class TestDrawings:

@@ -1,16 +1,16 @@
+import copy
 import threading
-from dataclasses import fields
 
 import nibabel as nib
 import numpy as np
 import pytest
-from qtpy.QtCore import QThreadPool
+from napari.layers import Layer
+from qtpy.QtCore import Qt, QThreadPool
 
 from napari_perfusion_enkf import Settings, analyse
 from napari_perfusion_enkf.cli import main as command_line
 from napari_perfusion_enkf.phantom.anatomy import Label
-from napari_perfusion_enkf.plugin import demo
-from napari_perfusion_enkf.plugin.widgets import run_options
+from napari_perfusion_enkf.plugin import analysing, demo
 from napari_perfusion_enkf.study.filling import SliceDone
 from napari_perfusion_enkf.study.pipeline import analysis_steps
 
@@ -39,7 +39,7 @@ def gate(monkeypatch):
             steps.close()
             Gate.closed.set()
 
-    monkeypatch.setattr(run_options, "analysis_steps", held_steps)
+    monkeypatch.setattr(analysing, "analysis_steps", held_steps)
     yield Gate
     Gate.opened.set()
     QThreadPool.globalInstance().waitForDone()
@@ -47,19 +47,14 @@ def gate(monkeypatch):
 
 def start_until_first_slice(user):
     user.quicken()
-    user.main.run_button.native.click()
-    user.wait(
-        lambda: (
-            "1 of 3" in user.main.jobs.message.text()
-            and user.result is None
-            and "cbf_mean" in user.roles()
-        )
-    )
+    user.panel.running.run_button.click()
+    user.wait(lambda: user.result is None and "cbf_mean" in user.roles())
 
 
+@pytest.mark.parametrize("usual_layers", [True])
 def test_maps_land_on_the_anatomy(analysed):
-    analysed.main.options.form.load(analysed.result.settings)
-    analysed.click(analysed.main.run_button)
+    analysed.panel.form.load(Settings(model="paper", motion_correction=False, ensemble_size=300))
+    analysed.click(analysed.panel.running.run_button)
     series, result = analysed.layer("series"), analysed.result
     for name in FIRST_MAPS:
         layer = analysed.layer(name)
@@ -91,137 +86,135 @@ def test_the_widget_and_the_command_line_agree(user, phantom, study_file, save_n
 
     user.drop(study_file)
     for source, path in (
-        (user.main.options.aif_source, aif),
-        (user.main.options.mask_source, mask),
+        (user.panel.inputs.aif_source, aif),
+        (user.panel.inputs.mask_source, mask),
     ):
         user.answer_dialogs(path)
-        source.box.value = "From a file…"
-    user.main.options.form.controls["model"].value = "paper"
-    user.click(user.main.run_button)
+        user.choose(source, "From a file")
+    user.controls["model"].value = "paper"
+    user.panel.run()
+    user.wait()
     for name in FIRST_MAPS:
         saved = nib.load(tmp_path / "out" / f"{name}.nii.gz").get_fdata().T
         assert np.array_equal(user.result.maps[name], saved, equal_nan=True)
 
 
-def test_every_setting_has_a_control_and_the_window_fits_a_laptop(analysed):
-    main = analysed.main
-    form = main.options.form
-    assert not main.options.isVisible()
-    assert all(form.controls[field.name] in form.container for field in fields(Settings))
-    assert all(control.tooltip for control in form.controls.values())
-    for settings in (
-        Settings(),
-        Settings(model="paper", alpha=1 / 3e9, seed=2**60, flow_ranges=()),
-    ):
-        form.load(settings)
-        assert form.settings() == settings
-    main.advanced.toggle.click()
-    for name in ("Explore", "Open study", "Phantom designer", "Perfusion maps"):
-        analysed.widget(name)
-        assert main.window().width() <= 1366
-        assert main.window().height() <= 768
-    assert main.horizontalScrollBar().maximum() == 0
-
-
+@pytest.mark.parametrize("usual_layers", [True])
 def test_a_rerun_updates_its_layers_and_brings_back_deleted_ones(analysed):
     flow, first = analysed.layer("cbf_mean"), analysed.result
-    for text in ("CBF std", "P(CBF < 10)"):
-        analysed.show(text)
-    for role in ("series", "cbf_std"):
-        analysed.viewer.layers.remove(analysed.layer(role))
-    analysed.quicken()
-    controls = analysed.main.options.form.controls
-    controls["density"].value = "2"
-    controls["flow_ranges"].value = "5:15"
-    analysed.main.options.extent.value = "Current slice"
-    analysed.workspace.go_to_slice(2)
-    analysed.click(analysed.main.run_button)
+    analysed.show("Flow", "P(CBF < 10)")
+    analysed.viewer.layers.remove(analysed.layer("series"))
+    duplicate = Layer.create(*copy.deepcopy(flow.as_layer_data_tuple()))
+    analysed.viewer.add_layer(duplicate).visible = False
+    analysed.controls["density"].value = "2"
+    analysed.controls["flow_ranges"].value = "5:15"
+    analysed.panel.form.extent.value = "Current slice"
+    analysed.sliders.go_to_slice(2)
+    analysed.click(analysed.panel.running.run_button)
 
     assert analysed.layer("cbf_mean") is flow
+    assert flow.name == "CBF mean (ml/100 g/min)"
     assert np.allclose(flow.data[2], first.maps["cbf_mean"][2, ::-1, ::-1] / 2, equal_nan=True)
     assert np.isnan(flow.data[:2]).all()
+    assert np.array_equal(duplicate.data, first.maps["cbf_mean"][:, ::-1, ::-1], equal_nan=True)
     assert analysed.roles()[0] == "series"
-    assert sorted(analysed.roles()[1:]) == [
-        "aif_voxels",
-        "cbf_mean",
-        "cbf_std",
-        "mask",
-        "p_cbf_5_to_15",
-    ]
+    assert {"cbf_std", "mask", "aif_voxels", "p_cbf_5_to_15"} < set(analysed.roles())
+    assert "p_cbf_below_10" not in analysed.roles()
+    analysed.sliders.go_to_slice(0)
+    assert analysed.layer("gaps").visible
+    assert "not analysed" in analysed.layer("gaps").name
 
 
-def test_edits_of_the_mask_and_the_aif_voxels_override_them(analysed, phantom):
-    analysed.show("Mask")
-    analysed.show("AIF voxels")
-    first, mask, points = analysed.result, analysed.layer("mask"), analysed.layer("aif_voxels")
+def test_edits_and_settings_stay_with_their_study(analysed, phantom, study_file):
+    user, first = analysed, analysed.result
+    user.show("Inputs", "Artery and vein")
+    user.click(user.tab("inputs").edit_button)
+    mask, points = user.layer("mask"), user.layer("aif_voxels")
+    assert mask.mode == "paint"
     mask.data_setitem(np.nonzero(mask.data[:1]), 0)
     points.data = np.argwhere(phantom.labels == Label.ARTERY)[:2]
-    result = analysed.run()
+    user.controls["seed"].value = "7"
+    drawn = mask.data.copy(), points.data.copy()
+
+    user.drop(study_file)
+    assert user.panel.inputs.mask_source.currentText() == "Automatic"
+    assert user.panel.inputs.mask_source.findText("Layer", Qt.MatchFlag.MatchStartsWith) < 0
+    user.controls["seed"].value = "8"
+    user.choose(user.panel.studies.study, "head")
+    assert user.result is first
+    result = user.run()
+    assert result.settings.seed == 7
     assert first.mask[0].any()
     assert not result.mask[0].any()
     assert np.array_equal(result.mask[1:], first.mask[1:])
     assert result.aif_source == "voxels"
-    assert (
-        phantom.labels[:, ::-1, ::-1][tuple(result.prepared.aif_voxels.T)] == Label.ARTERY
-    ).all()
+    assert (phantom.labels[:, ::-1, ::-1][*result.prepared.aif_voxels.T] == Label.ARTERY).all()
+
+    user.choose(user.panel.inputs.mask_source, "Automatic")
+    assert user.run().mask[0].any()
+    for layer, values in zip((mask, points), drawn, strict=True):
+        assert layer in user.viewer.layers
+        assert np.array_equal(layer.data, values)
 
 
 def test_errors_are_plain_messages(user, study_file, tmp_path):
     user.drop(study_file)
-    main = user.main
-    main.options.form.controls["density"].value = "-1"
-    user.click(main.run_button)
-    assert "density must be a positive number" in main.jobs.message.text()
-    main.options.form.controls["density"].value = ""
-    main.options.aif_source.choose(tmp_path / "gone.csv")
-    user.click(main.run_button)
-    assert "gone.csv" in main.jobs.message.text()
+    user.controls["density"].value = "-1"
+    user.click(user.panel.running.run_button)
+    assert "density must be a positive number" in user.message
+    user.controls["density"].value = ""
+    user.answer_dialogs(tmp_path / "gone.csv")
+    user.choose(user.panel.inputs.aif_source, "From a file")
+    user.click(user.panel.running.run_button)
+    assert "gone.csv" in user.message
     assert user.roles() == ["series"]
-    main.options.aif_source.clear()
-    main.options.times_too.value = True
-    assert "tmax_mean" in user.run().maps
+    assert user.panel.running.run_button.isEnabled()
 
 
 def test_the_current_slice_comes_first_and_run_twice_is_once(user, study_file, gate):
     user.drop(study_file)
-    user.workspace.go_to_slice(2)
+    user.sliders.go_to_slice(2)
+    user.panel.form.times_too.value = True
     start_until_first_slice(user)
-    assert np.isfinite(user.layer("cbf_mean").data).any(axis=(1, 2)).tolist() == [
-        False,
-        False,
-        True,
-    ]
-    assert not user.main.run_button.enabled
-    user.main.run()
-    user.viewer.layers.remove(user.layer("cbf_mean"))
+    flow = user.layer("cbf_mean")
+    assert np.isfinite(flow.data[2]).any()
+    assert user.study.gaps[None].slices == {0, 1}
+    assert not user.panel.running.run_button.isEnabled()
+    user.panel.run()
+    flow.name = "My flow"
     gate.opened.set()
     user.wait()
     assert gate.runs == 1
-    assert np.isfinite(user.layer("cbf_mean").data).any(axis=(1, 2)).all()
+    assert np.isfinite(flow.data).any(axis=(1, 2)).all()
+    assert flow.name == "My flow"
+    assert "mtt_mean" in user.result.maps
 
 
 def test_cancel_stops_the_work_and_restores_the_earlier_result(analysed, gate):
     earlier = analysed.result
-    analysed.main.options.form.controls["density"].value = "2"
+    analysed.controls["density"].value = "2"
     start_until_first_slice(analysed)
-    analysed.main.jobs.cancel_button.click()
+    analysed.panel.running.jobs.cancel_button.click()
     gate.opened.set()
     analysed.wait(gate.closed.is_set)
-    assert analysed.result is earlier
+    assert analysed.result.settings == earlier.settings
     shown = analysed.layer("cbf_mean").data[:, ::-1, ::-1]
     assert np.array_equal(shown, earlier.maps["cbf_mean"], equal_nan=True)
-    assert analysed.main.run_button.enabled
+    assert analysed.panel.running.run_button.isEnabled()
 
 
-@pytest.mark.parametrize("closed", ["viewer", "dock"])
+@pytest.mark.parametrize("closed", ["study", "dock", "viewer"])
 def test_closing_in_mid_run_stops_the_work(user, study_file, gate, closed, qtbot, desk):
     user.drop(study_file)
     start_until_first_slice(user)
-    study = user.workspace.study
+    study = user.study
     if closed == "viewer":
         desk.close()
+    elif closed == "dock":
+        user.panel.parent().destroyOnClose()
     else:
-        user.main.parent().destroyOnClose()
+        user.panel.studies.close_button.click()
+        assert not user.viewer.layers
     qtbot.wait(20)
     gate.opened.set()
     qtbot.waitUntil(gate.closed.is_set, timeout=20_000)
@@ -229,24 +222,21 @@ def test_closing_in_mid_run_stops_the_work(user, study_file, gate, closed, qtbot
     assert study.result is None
 
 
-def test_a_second_study_gets_its_own_layers_and_inputs(analysed, gate):
-    first, flow = analysed.workspace.study, analysed.layer("cbf_mean")
-    analysed.tool("inspector")
-    analysed.show("Mask")
-    analysed.main.options.mask_source.choose(analysed.layer("mask"))
-    start_until_first_slice(analysed)
-    analysed.viewer.open(str(first.series.source), plugin="napari-perfusion-enkf")
+def test_a_run_ends_in_its_own_study_while_another_is_in_view(user, study_file, gate):
+    user.drop(study_file)
+    first = user.study
+    start_until_first_slice(user)
+    flow = user.layer("cbf_mean")
+    user.viewer.open(str(study_file), plugin="napari-perfusion-enkf")
     gate.opened.set()
-    analysed.wait()
+    user.wait()
     assert first.result is not None
-    assert analysed.result is None
-    assert [layer.visible for layer in analysed.viewer.layers].count(True) == 1
+    assert user.result is None
+    assert [layer.visible for layer in user.viewer.layers].count(True) == 1
 
-    assert analysed.run().mask_source == "automatic"
-    assert analysed.layer("cbf_mean") is not flow
-    analysed.main.study.value = first
+    user.choose(user.panel.studies.study, "head")
     assert flow.visible
-    assert analysed.result is first.result
+    assert "Core" in user.panel.outcome.volumes.text()
 
 
 def test_the_demo_opens_on_the_flow(user, phantom):
@@ -254,11 +244,7 @@ def test_the_demo_opens_on_the_flow(user, phantom):
     demo.present(user.viewer, result, phantom)
     user.wait()
     assert user.workspace.in_view == {"cbf_mean"}
+    assert user.panel.outcome.isVisible()
+    assert user.panel.form.settings() == result.settings
+    user.show("Flow", "Beside the truth")
     assert user.layer("true_cbf").contrast_limits == user.layer("cbf_mean").contrast_limits
-    user.click(user.main.explore_button)
-    assert user.widget("Explore").tabs.isEnabled()
-    user.show("Side by side")
-    assert user.viewer.canvas.grid.enabled
-    user.show("CBV mean")
-    assert user.workspace.in_view == {"cbv_mean"}
-    assert not user.viewer.canvas.grid.enabled

@@ -6,7 +6,7 @@ import napari
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QApplication
 
-from ..phantom.simulate import Phantom
+from ..phantom.truth import Phantom
 from ..study.result import Result
 from .study import Study
 from .workspace import Workspace
@@ -27,6 +27,6 @@ def show(result: Result, phantom: Phantom) -> None:
 def present(viewer: napari.Viewer, result: Result, phantom: Phantom) -> None:
     workspace = Workspace.of(viewer)
     study = Study.of_series("Stroke phantom", result.series, phantom)
-    study.result = result
+    workspace.set_result(study, result)
     workspace.add_study(study)
-    workspace.welcome()
+    workspace.panel().welcome(study)

@@ -15,6 +15,8 @@ class ViewerEvents(QObject):
     toggled = Signal(object)  # a layer that was shown or hidden
     edited = Signal(object)  # a layer that was painted on or drawn in
     moved = Signal()  # a slider
+    spanned = Signal()  # the sliders got other ends or steps
+    reordered = Signal()  # other axes are in view
     turned = Signal()  # the view was rolled, flipped, tiled, resized, or switched between 2D and 3D
     pointed = Signal(object, bool)  # a world position, and whether it was clicked
 
@@ -26,7 +28,8 @@ class ViewerEvents(QObject):
         viewer.layers.events.removed.connect(self._on_layers_changed)
         viewer.layers.events.renamed.connect(self._on_layers_changed)
         viewer.dims.events.point.connect(self._on_moved)
-        viewer.dims.events.order.connect(self._on_turned)
+        viewer.dims.events.range.connect(self._on_spanned)
+        viewer.dims.events.order.connect(self._on_reordered)
         viewer.dims.events.ndisplay.connect(self._on_turned)
         viewer.scene.camera.events.orientation.connect(self._on_turned)
         viewer.canvas.grid.events.enabled.connect(self._on_turned)
@@ -57,6 +60,13 @@ class ViewerEvents(QObject):
 
     def _on_moved(self) -> None:
         self.moved.emit()
+
+    def _on_spanned(self) -> None:
+        self.spanned.emit()
+
+    def _on_reordered(self) -> None:
+        self.reordered.emit()
+        self.turned.emit()
 
     def _on_turned(self) -> None:
         self.turned.emit()

@@ -33,6 +33,7 @@ class Grid:
         self.shape = tuple(shape)
         self.affine = affine
         self.interval = interval
+        self.oriented = oriented
         view = View.of(affine)
         self._swapped = view.transposed
         self._steps = (-1 if view.flip_rows else 1, -1 if view.flip_columns else 1)
@@ -57,21 +58,34 @@ class Grid:
         """Stored (n, 3) indices in screen order."""
         return self._flipped_indices(np.reshape(voxels, (-1, 3))[:, self._axes])
 
-    def voxel_at(self, position: Any) -> tuple[int, ...] | None:
+    def voxel_at(self, position: Any) -> tuple[int, int, int] | None:
         """The stored (z, y, x) index at a world position; None outside the volume."""
         index = np.rint(np.asarray(position)[-3:] / self.spacing).astype(int)
         if (index < 0).any() or (index >= self.shown_shape).any():
             return None
-        return tuple(self._flipped_indices(index[None])[0, self._axes].tolist())
+        z, y, x = self._flipped_indices(index[None])[0, self._axes].tolist()
+        return z, y, x
 
-    def geometry(self, ndim: int) -> dict[str, Any]:
-        """The options that place a layer of 3 dimensions, or of 4 with time."""
+    def geometry(self, ndim: int, z: int = 0, fineness: int = 1) -> dict[str, Any]:
+        """The options that place a layer of 3 dimensions, or of 4 with time.
+
+        It begins at slice `z`, and has `fineness` pixels along each side of a voxel.
+        """
+        pixel = self.spacing[1:] / fineness
         names = [f"{OPPOSITE[side]}→{side}" for side in self.directions or ()] or ["z", "y", "x"]
         return {
-            "scale": (self.interval, *self.spacing)[-ndim:],
+            "scale": (self.interval, self.spacing[0], *pixel)[-ndim:],
+            "translate": (0, z * self.spacing[0], *(pixel - self.spacing[1:]) / 2)[-ndim:],
             "units": ("s", "mm", "mm", "mm")[-ndim:],
             "axis_labels": ("time", "slice", *names[1:])[-ndim:],
         }
+
+    def finer(self, fineness: int) -> tuple[tuple[int, ...], np.ndarray]:
+        """The stored shape and affine with `fineness` pixels along each side of a voxel."""
+        to_voxels = np.diag([1 / fineness, 1 / fineness, 1, 1])
+        to_voxels[:2, 3] = (1 / fineness - 1) / 2
+        slices, rows, columns = self.shape
+        return (slices, rows * fineness, columns * fineness), self.affine @ to_voxels
 
     @property
     def slices_recede(self) -> bool:

@@ -8,17 +8,29 @@ from .layer_data import LayerData
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
-    """The reader for a study, a saved result or a NIfTI volume; None for anything else."""
-    from . import reading
+    """The reader for a study, a saved result or a single volume; None for anything else."""
+    from ..io.image_files import is_image_file
+    from ..io.read import looks_readable
+    from ..results.folder import is_result
 
-    return reading.read if reading.accepts(reading.one_path(path)) else None
+    source = _one_path(path)
+    is_image = is_image_file(source) and source.is_file()
+    return _read if is_image or is_result(source) or looks_readable(source) else None
+
+
+def scanner_ct() -> list[LayerData]:
+    """A stroke as a CT scanner shows it, with its true maps as hidden layers."""
+    return _sample("scanner_ct")
+
+
+def scanner_dsc() -> list[LayerData]:
+    """A stroke as DSC-MRI shows it, with its true maps as hidden layers."""
+    return _sample("scanner_dsc")
 
 
 def stroke_phantom() -> list[LayerData]:
-    """The sample study, with its true maps as hidden layers."""
-    from . import reading
-
-    return reading.sample()
+    """The paper's clean phantom, with its true maps as hidden layers."""
+    return _sample("stroke_phantom")
 
 
 def write_map(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
@@ -40,3 +52,22 @@ def write_result(path: str, layer_data: list[LayerData]) -> list[str]:
     from .writing import write_folder
 
     return write_folder(Path(path), layer_data)
+
+
+def _one_path(path: str | list[str]) -> Path:
+    """Files that were dropped as a stack stand for their folder."""
+    if isinstance(path, str):
+        return Path(path)
+    return Path(path[0]) if len(path) == 1 else Path(path[0]).parent
+
+
+def _read(path: str | list[str]) -> list[LayerData]:
+    from . import reading
+
+    return reading.read(_one_path(path))
+
+
+def _sample(key: str) -> list[LayerData]:
+    from . import reading
+
+    return reading.sample(key)

@@ -7,58 +7,82 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Layer, Points
 from napari.utils.colormaps import ensure_colormap
-from qtpy.QtCore import QObject, QSignalBlocker, QTimer
+from qtpy.QtCore import QObject, QTimer, Signal
 
+from .catalogue import catalogue
 from .events import ViewerEvents
-from .pictures import BASELINE, INSPECTED, LIVE, REGIONS, SERIES, Picture
-from .study import Study, tag_of
+from .legends import add_legend, dress
+from .pictures import HOME_GRID, Picture
+from .roles import (
+    BASELINE,
+    GAPS,
+    INSPECTED,
+    LIVE,
+    OWN,
+    SERIES,
+    fresh_role,
+    is_background,
+    is_computed,
+    is_mark,
+)
+from .study import TAG, Study, Tag, role_of, tag_of
 
-_GREYS = (SERIES, BASELINE)
 _BREATH_MS = 10
-_MARKS = (REGIONS, INSPECTED)  # stay in view on any map
+_TILE_ORDER = ("cbf", "cbv", "mtt", "tmax")
 
 
 class Layers(QObject):
     """The layer list is the only record: a study exists for as long as one of its layers does."""
 
+    claimed = Signal(object, str)  # a computed layer that the user has edited, and its former role
+    arranged = Signal()  # other layers are in view
+
     def __init__(self, viewer: Any, events: ViewerEvents) -> None:
         super().__init__()
         self._viewer = weakref.proxy(viewer)
-        self._waiting: list[tuple[Study, Any, Picture]] = []
-        self._events = events
+        self._waiting: list[tuple[Study, str]] = []
+        self._given_names: weakref.WeakKeyDictionary[Layer, str] = weakref.WeakKeyDictionary()
+        self._writing = self._arranging = False
         for layer in viewer.layers:
-            _dress(layer)
-        events.inserted.connect(_dress)
-        events.toggled.connect(_add_legend)
+            self._on_inserted(layer)
+        events.inserted.connect(self._on_inserted)
+        events.toggled.connect(self._on_toggled)
+        events.edited.connect(self._claim)
 
     @property
     def studies(self) -> list[Study]:
         return list(dict.fromkeys(tag.study for tag in map(tag_of, self._viewer.layers) if tag))
 
     def of(self, study: Study | None) -> dict[str, Any]:
-        """The study's layers by role. Of a layer and its duplicate, the lower one counts."""
+        """The study's layers by role."""
         tagged = [(tag_of(layer), layer) for layer in reversed(self._viewer.layers)]
         return {tag.role: layer for tag, layer in tagged if tag and tag.study is study}
 
-    def in_view(self, study: Study | None) -> set[str]:
-        """The roles that are shown on the study's anatomy."""
-        visible = {role for role, layer in self.of(study).items() if layer.visible}
-        return visible - {SERIES if study and study.series else BASELINE, *_MARKS}
+    def background(self, study: Study) -> str:
+        present = self.of(study)
+        chosen = (study.choices.background, SERIES, BASELINE)
+        return next((role for role in chosen if role in present), SERIES) or SERIES
 
-    def drawings(self, study: Study | None, kinds: tuple[type, ...]) -> list[Layer]:
+    def in_view(self, study: Study | None) -> set[str]:
+        """The roles that are shown on the study's background."""
+        visible = {role for role, layer in self.of(study).items() if layer.visible}
+        return {role for role in visible if not (is_background(role) or is_mark(role))}
+
+    def drawings(self, study: Study | None, kinds: tuple[type[Layer], ...]) -> list[Layer]:
         """The layers of these types that are the study's or the user's own."""
         tagged = [(tag_of(layer), layer) for layer in self._viewer.layers]
         return [
             layer
             for tag, layer in tagged
             if isinstance(layer, kinds)
-            and (tag is None or (tag.study is study and tag.role != INSPECTED))
+            and HOME_GRID not in layer.metadata
+            and (tag is None or (tag.study is study and not is_computed(tag.role)))
         ]
 
     def put(self, study: Study, picture: Picture, visible: bool = False) -> Any:
         """Update the layer of the picture's role, or add it. `visible` applies to a new layer."""
         data, options, kind = picture.layer_data(study, visible)
-        if picture.role != SERIES and any(other is not study for other in self.studies):
+        if is_computed(picture.role) and picture.role != GAPS and self.studies not in ([], [study]):
             options["name"] += f" · {study.name}"
         layer = self.of(study).get(picture.role)
         if layer is None:
@@ -66,13 +90,16 @@ class Layers(QObject):
         if _is_same_view(layer.data, data):
             layer.refresh(extent=False)  # far quicker than new data, as a dragged range needs
         else:
-            with QSignalBlocker(self._events):  # this is no edit by the user
+            self._writing = True
+            try:
                 layer.data = data
-        layer.name = options["name"]
+            finally:
+                self._writing = False
+        self._rename(layer, options["name"])
         for name in ("scale", "translate", "contrast_limits"):
             if name in options and tuple(getattr(layer, name)) != options[name]:
                 setattr(layer, name, options[name])
-                _dress(layer)
+                dress(layer)
         if picture.role.startswith(LIVE) and "colormap" in options:  # it may show another quantity
             colormap = ensure_colormap(options["colormap"])
             if colormap.name != layer.colormap.name:
@@ -83,11 +110,11 @@ class Layers(QObject):
     def busy(self) -> bool:
         return bool(self._waiting)
 
-    def add_gradually(self, study: Study, pictures: Collection[Picture]) -> None:
+    def add_gradually(self, study: Study, roles: Collection[str]) -> None:
         """Add those that have no layer. napari is slow at this, so the window breathes between."""
-        if pictures and not self.busy:
+        if roles and not self.busy:
             QTimer.singleShot(_BREATH_MS, self._add_next)
-        self._waiting += [(study, study.result, picture) for picture in pictures]
+        self._waiting += [(study, role) for role in roles]
 
     def remove(self, study: Study, roles: Collection[str]) -> None:
         if doomed := [layer for role, layer in self.of(study).items() if role in roles]:
@@ -97,57 +124,104 @@ class Layers(QObject):
 
     def redraw(self, study: Study) -> None:
         """Show the values that have changed in place."""
-        for role, layer in self.of(study).items():
-            if layer.visible and role not in _GREYS:
-                layer.refresh()
+        present = self.of(study)
+        for role in self.in_view(study):
+            present[role].refresh(extent=False)
 
     def show_only(self, study: Study, roles: Collection[str], side_by_side: bool = False) -> None:
-        """Show these layers over the anatomy, or in tiles, and hide the study's others."""
+        """Show these layers on the background, or in tiles, and hide the study's others."""
         layers, tiles = self.of(study), self._viewer.canvas.grid
-        anatomy = SERIES if SERIES in layers and BASELINE not in roles else BASELINE
+        wanted = set(roles)
+        if not side_by_side:
+            wanted |= {role for role, layer in layers.items() if is_mark(role) and layer.visible}
+            if not any(map(is_background, roles)):
+                wanted.add(self.background(study))
         retiled = tiles.enabled or side_by_side
-        if tiles.enabled:
-            tiles.enabled = False  # first, as napari retiles at every change
-        for role, layer in layers.items():
-            is_mark = role in _MARKS and layer.visible and not side_by_side
-            wanted = role in roles or role == anatomy or is_mark
-            if layer.visible != wanted:
-                layer.visible = wanted
-        if side_by_side:
-            tiles.stride = 1
-            tiles.enabled = True
+        self._arranging = True
+        try:
+            if tiles.enabled:
+                tiles.enabled = False  # first, as napari retiles at every change
+            for role, layer in layers.items():
+                if layer.visible != (role in wanted):
+                    layer.visible = role in wanted
+            if side_by_side:
+                tiles.stride = 1
+                tiles.enabled = True
+        finally:
+            self._arranging = False
         if retiled:
             self.fit()
         if shown := [layers[role] for role in roles if role in layers]:
             self._viewer.layers.selection.active = shown[-1]
+        self.arranged.emit()
+
+    def set_opacity(self, study: Study, opacity: float) -> None:
+        """Of all the study's maps."""
+        study.choices.opacity = opacity
+        for layer in filter(_is_map, self.of(study).values()):
+            layer.opacity = opacity
 
     def fit(self) -> None:
         """Fill the canvas, but for the room that the legends need."""
         self._viewer.fit_to_view(margin=0.12 if self._viewer.canvas.grid.enabled else 0.08)
-
-    def hide_other_studies(self, study: Study | None) -> None:
-        for layer in self._viewer.layers:
-            if (tag := tag_of(layer)) and tag.study is not study and layer.visible:
-                layer.visible = False
 
     def paint_on(self, layer: Labels) -> None:
         layer.visible = True
         self._viewer.layers.selection.active = layer
         layer.mode = "paint"
 
+    def restack(self, study: Study, layer: Layer) -> None:
+        """Move a layer that napari has put on top to its place among the study's."""
+        layers = self._viewer.layers
+        if (place := self._place(study, layer)) < layers.index(layer):
+            layers.move(layers.index(layer), place)
+
+    def _rename(self, layer: Layer, name: str) -> None:
+        """A name that the user gave stays."""
+        if layer.name == self._given_names.get(layer) != name:
+            layer.name = name
+            self._given_names[layer] = layer.name  # napari may have numbered it
+
+    def _on_inserted(self, layer: Layer) -> None:
+        if (tag := tag_of(layer)) is None:
+            return
+        self._given_names[layer] = layer.name
+        if any(tag_of(other) == tag for other in self._viewer.layers if other is not layer):
+            layer.metadata = layer.metadata | {TAG: Tag(tag.study, fresh_role(OWN))}  # a duplicate
+        dress(layer)
+
+    def _on_toggled(self, layer: Layer) -> None:
+        add_legend(layer)
+        if not self._arranging and role_of(layer) != GAPS:
+            self.arranged.emit()
+
+    def _claim(self, layer: Layer) -> None:
+        """An edit makes a computed layer the user's own."""
+        tag = tag_of(layer)
+        if tag and is_computed(tag.role) and tag.role != INSPECTED and not self._writing:
+            layer.metadata = layer.metadata | {TAG: Tag(tag.study, fresh_role(OWN))}
+            self._rename(layer, f"{layer.name}, edited")
+            self.claimed.emit(layer, tag.role)
+
     def _add_next(self) -> None:
-        study, result, picture = self._waiting.pop(0)
-        present = self.of(study)
+        study, role = self._waiting.pop(0)
+        present, pictures = self.of(study), catalogue(study)
         if self.busy:
             QTimer.singleShot(_BREATH_MS, self._add_next)
-        if present and study.result is result and picture.role not in present:
-            self.put(study, picture)
+        if present and role in pictures and role not in present:
+            self.put(study, pictures[role]())
+
+    def _place(self, study: Study, layer: Layer) -> int:
+        layers = self._viewer.layers
+        above = [other for other in self.of(study).values() if _height(other) > _height(layer)]
+        return min(map(layers.index, above), default=len(layers))
 
     def _insert(self, study: Study, layer: Layer) -> Layer:
         layers = self._viewer.layers
-        above = [other for other in self.of(study).values() if _height(other) > _height(layer)]
+        if _is_map(layer):
+            layer.opacity = study.choices.opacity
         selected = layers.selection.active
-        layers.insert(min(map(layers.index, above), default=len(layers)), layer)
+        layers.insert(self._place(study, layer), layer)
         if selected is not None:
             layers.selection.active = selected
         return layer
@@ -158,42 +232,24 @@ def _is_same_view(one: Any, other: Any) -> bool:
     return both_arrays and one.__array_interface__ == other.__array_interface__
 
 
-def _role(layer: Layer) -> str | None:
-    tag = tag_of(layer)
-    return tag.role if tag else None
+def _is_map(layer: Layer) -> bool:
+    role = role_of(layer)
+    return isinstance(layer, Image) and not (is_background(role) or is_mark(role))
 
 
-def _height(layer: Layer) -> tuple[bool, ...]:
-    """From below: the series, the baseline, maps, the core's map, labels, points."""
-    role = _role(layer)
-    is_drawing = not isinstance(layer, Image)
+def _height(layer: Layer) -> tuple[int, ...]:
+    """From below: the series, other backgrounds, maps, the core's map, hatching, labels, points.
+
+    Tiles follow the layers' order, so maps are ranked by their quantity.
+    """
+    role = role_of(layer)
+    rank = next((place for place, name in enumerate(_TILE_ORDER) if name in role), len(_TILE_ORDER))
     return (
         isinstance(layer, Points),
-        is_drawing,
+        not isinstance(layer, Image),
+        role == GAPS,
         role == "p_core",
-        role not in _GREYS,
+        not is_background(role),
         role != SERIES,
+        rank,
     )
-
-
-def _dress(layer: Any) -> None:
-    """Leave room on the contrast slider, which napari would end at the limits."""
-    if _role(layer) is None or not isinstance(layer, Image) or layer.rgb:
-        return
-    low, high = layer.contrast_limits
-    if (low, high) != (0, 1):
-        below = high - low if _role(layer) in _GREYS else 0
-        layer.contrast_limits_range = (low - below, high + 3 * (high - low))
-    _add_legend(layer)
-
-
-def _add_legend(layer: Any) -> None:
-    """A name and a colour bar take long to build, so they wait until the layer is first seen."""
-    if _role(layer) not in (None, *_GREYS) and isinstance(layer, Image) and layer.visible:
-        if not layer.name_overlay.visible:
-            first, last = layer.colormap.colors[[0, -1]]
-            fades = first[3] == 0  # then the name's colour tells two such layers apart
-            layer.name_overlay.update({"font_size": 9, "color": last if fades else None})
-            layer.colorbar.update({"position": "bottom_left", "size": (12, 110), "font_size": 8})
-        layer.name_overlay.visible = True
-        layer.colorbar.visible = not layer.rgb

@@ -12,7 +12,9 @@ from scipy.special import erf
 from ..inference.posterior import Posterior
 from ..study.maps import display_range, quantity_label, range_name
 from ..study.result import Result
-from .pictures import FLOW, LIVE, Picture, map_picture, with_unit
+from .pictures import Picture, map_picture, with_unit
+from .roles import FLOW
+from .views import FADED, LEGEND, LIVE_ROLES, PROBABILITY, QUANTILE, WIDTH
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,42 +31,42 @@ class LiveMap:
 
 
 def probability_map(result: Result, quantity: str, low: float, high: float) -> LiveMap:
-    like = map_picture(range_name(quantity, low, high), None, result.relative)
-    picture = replace(like, role=LIVE + "probability", name=f"{like.name} live")
+    like = map_picture(range_name(quantity, low, high), None, result)
+    picture = replace(like, role=LIVE_ROLES[PROBABILITY], name=f"{like.name} live")
     return LiveMap(picture, lambda posterior: posterior[quantity].probability(low, high))
 
 
 def quantile_map(result: Result, quantity: str, q: float, top: float) -> LiveMap:
     """`top` ends the colour scale."""
-    title, unit = quantity_label(quantity, result.relative)
-    like = map_picture(f"{quantity}_mean", np.array([[top]]), result.relative)
+    title, unit = quantity_label(quantity, result.relative, result.settings.per_mass)
+    like = map_picture(f"{quantity}_mean", np.array([[top]]), result)
     picture = replace(
-        like, role=LIVE + "quantile", name=with_unit(f"{title} {100 * q:g} % quantile", unit)
+        like, role=LIVE_ROLES[QUANTILE], name=with_unit(f"{title} {100 * q:g} % quantile", unit)
     )
     return LiveMap(picture, lambda posterior: posterior[quantity].quantile(q))
 
 
 def width_map(result: Result, quantity: str, level: float) -> LiveMap:
     """The width of the central interval that holds the quantity with probability `level`."""
-    title, unit = quantity_label(quantity, result.relative)
+    title, unit = quantity_label(quantity, result.relative, result.settings.per_mass)
     name = with_unit(f"{title} {100 * level:g} % interval width", unit)
-    picture = Picture(LIVE + "width", name, None, style={"colormap": "magma"})
+    picture = Picture(LIVE_ROLES[WIDTH], name, None, style={"colormap": "magma"})
     return LiveMap(picture, partial(_width, quantity, (1 - level) / 2))
 
 
 def confidence_map(result: Result, tolerance: float) -> LiveMap:
     """Colour is the flow; opacity is the probability that it is right to within `tolerance`."""
     name = f"Opacity: P(CBF within ±{tolerance:g})"
-    picture = Picture(LIVE + "confidence", name, None, style={"rgb": True})
+    picture = Picture(LIVE_ROLES[FADED], name, None, style={"rgb": True})
     top = display_range(FLOW, result.maps[FLOW])[1]
     return LiveMap(picture, partial(_confidence, tolerance, top))
 
 
 def confidence_legend(result: Result) -> Picture:
     """An RGBA layer has no colour bar, so an empty layer brings it."""
-    like = map_picture(FLOW, result.maps[FLOW], result.relative)
+    like = map_picture(FLOW, result.maps[FLOW], result)
     nothing = np.broadcast_to(np.float32(np.nan), result.mask.shape)
-    return replace(like, role=LIVE + "legend", name=f"Colour: {like.name}", values=nothing)
+    return replace(like, role=LEGEND, name=f"Colour: {like.name}", values=nothing)
 
 
 def _width(quantity: str, tail: float, posterior: Posterior) -> np.ndarray:

@@ -1,114 +1,104 @@
 """From a dropped path, or the sample menu, to layers."""
 
+import weakref
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
-import numpy as np
 
 from ..core.errors import InputError
-from ..io.nifti import NiftiImage, is_nifti
-from ..io.read import looks_readable, read_series
-from ..phantom.simulate import make_phantom
-from ..results.folder import is_result, load_result
-from .grid import Grid
+from .catalogue import catalogue, first_roles, opening_roles
 from .layer_data import LayerData
-from .pictures import FLOW, Picture, opening_pictures
-from .study import TAG, Study, tag_of
+from .opening import Opened, Reunion, open_path, phantom_study
+from .overlays import Overlay
+from .samples import SAMPLES
+from .study import Study
 
 NO_LAYERS: list[LayerData] = [(None,)]
-SAMPLE_DELAY = 8.0  # s; as in a stroke, the bolus reaches the lesions late
+
+# Without a window there is no current study, so a volume is laid on the one opened last.
+_without_window: "weakref.WeakValueDictionary[str, Study]" = weakref.WeakValueDictionary()
 
 
-def one_path(path: str | list[str]) -> Path:
-    """Files that were dropped as a stack stand for their folder."""
-    if isinstance(path, str):
-        return Path(path)
-    return Path(path[0]) if len(path) == 1 else Path(path[0]).parent
-
-
-def accepts(path: Path) -> bool:
-    return is_result(path) or (is_nifti(path) and path.is_file()) or looks_readable(path)
-
-
-def read(path: str | list[str]) -> list[LayerData]:
-    """In a window, a path that needs a choice or a correction leads to the Open study widget."""
-    source = one_path(path)
-    viewer = napari.current_viewer()
-    if viewer is not None and _is_open(source, viewer):
+def read(path: Path) -> list[LayerData]:
+    """In a window, a path that needs a choice or a correction leads to the panel's Open tab."""
+    if napari.current_viewer() is None:
+        return _windowless(open_path(path, _without_window.get("last"), ()))
+    workspace = _workspace()
+    studies = workspace.layers.studies
+    # napari reads files that are dropped together one by one, and each brings its whole series.
+    if any(study.series and path.absolute() in study.series.dicom_files for study in studies):
         return NO_LAYERS
     try:
-        layers = _layers(source)
+        return _in_window(f"Reading {path.name}", _dropped, path, workspace.study, studies)
     except InputError:
-        if viewer is None:
-            raise
-        _lead_on(source)
+        _then(lambda panel: panel.ask_about(path))
         return NO_LAYERS
-    if TAG in layers[0][1]["metadata"]:
-        _lead_on()
+
+
+def sample(key: str) -> list[LayerData]:
+    name, simulate = SAMPLES[key]
+    if napari.current_viewer() is None:
+        return _windowless(phantom_study(name, simulate()))
+    return _in_window("Simulating the scan", lambda: phantom_study(name, simulate()))
+
+
+def _dropped(path: Path, current: Study | None, studies: list[Study]) -> Opened:
+    opened = open_path(path, current, studies)
+    if isinstance(opened, Study) and opened.modality is None:
+        raise InputError("The modality is unknown.")
+    return opened
+
+
+def _windowless(opened: Opened) -> list[LayerData]:
+    if isinstance(opened, Study):
+        _without_window["last"] = opened
+    return _layers(opened, partial(opening_roles, everything=True))
+
+
+def _in_window(title: str, work: Callable[..., Opened], *args: Any) -> list[LayerData]:
+    from .widgets.waiting import is_interactive, wait_for
+
+    # A script may look for any of the layers at once. A person would wait for them all.
+    roles = first_roles if is_interactive() else opening_roles
+
+    def work_out() -> tuple[Opened, list[LayerData]]:
+        opened = work(*args)
+        return opened, _layers(opened, roles)
+
+    workspace = _workspace()
+    answer = wait_for(title, work_out)
+    if answer is None or not workspace.has_window:
+        return NO_LAYERS
+    opened, layers = answer
+    _then(lambda panel: panel.welcome(opened))
     return layers
 
 
-def sample() -> list[LayerData]:
-    phantom = make_phantom(delay=SAMPLE_DELAY)
-    _lead_on()
-    return _study_layers(Study.of_series("Stroke phantom", phantom.series, phantom))
+def _layers(opened: Opened, roles: Callable[[Study], list[str]]) -> list[LayerData]:
+    if isinstance(opened, Overlay):
+        return [opened.layer_data()]
+    if isinstance(opened, Reunion):
+        return NO_LAYERS
+    pictures, visible = catalogue(opened), first_roles(opened)
+    return [pictures[role]().layer_data(opened, role in visible) for role in roles(opened)]
 
 
-def study_name(path: Path) -> str:
-    path = path.resolve()
-    return path.parent.name if path.name == "run.json" else path.name.split(".nii")[0]
+def _workspace() -> Any:
+    from .workspace import Workspace  # Qt may be absent where there is no window
+
+    return Workspace.of(napari.current_viewer())
 
 
-def _study_layers(study: Study) -> list[LayerData]:
-    anatomy, *others = opening_pictures(study, everything=napari.current_viewer() is None)
-    return [anatomy.layer_data(study)] + [
-        picture.layer_data(study, visible=picture.role == FLOW) for picture in others
-    ]
-
-
-def _layers(source: Path) -> list[LayerData]:
-    name = study_name(source)
-    if is_result(source):
-        return _study_layers(Study.of_saved(name, load_result(source)))
-    if source.is_file() and is_nifti(source) and (image := NiftiImage(source)).shape[0] == 1:
-        return [_volume(name, image)]
-    series = read_series(source)
-    if series.modality is None and napari.current_viewer() is not None:
-        raise InputError("The modality is unknown.")
-    return _study_layers(Study.of_series(name, series))
-
-
-def _volume(name: str, image: NiftiImage) -> LayerData:
-    """A single map or mask belongs to no study, but lies on any that shares its grid."""
-    image.check_complete()
-    values = np.array([image.plane(0, z) for z in range(image.shape[1])])
-    is_mask = np.isin(values, (0, 1)).all()
-    picture = (
-        Picture("", name, values.astype(np.uint8), "labels")
-        if is_mask
-        else Picture("", name, values)
-    )
-    grid = Grid(values.shape, image.affine, oriented=image.oriented)
-    data, options, kind = picture.layer_data(Study(name, grid))
-    return data, options | {"metadata": {"grid": grid}}, kind
-
-
-def _is_open(source: Path, viewer: Any) -> bool:
-    """napari reads files that are dropped together one by one, and each brings its whole series."""
-    studies = {tag.study for tag in map(tag_of, viewer.layers) if tag}
-    return any(study.series and source.absolute() in study.series.dicom_files for study in studies)
-
-
-def _lead_on(path: Path | None = None) -> None:
-    """Open the widget that comes next, once napari has added the layers: for `path`, the reader."""
-    viewer = napari.current_viewer()
-    if viewer is None:
-        return
+def _then(action: Callable[[Any], object]) -> None:
+    """Carry on in the panel, once napari has added the layers."""
     from qtpy.QtCore import QTimer
 
-    from .workspace import Workspace
+    QTimer.singleShot(0, partial(_in_panel, _workspace(), action))
 
-    workspace = Workspace.of(viewer)
-    QTimer.singleShot(0, partial(workspace.ask_about, path) if path else workspace.welcome)
+
+def _in_panel(workspace: Any, action: Callable[[Any], object]) -> None:
+    if workspace.has_window:
+        action(workspace.panel())

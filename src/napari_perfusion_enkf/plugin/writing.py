@@ -3,17 +3,21 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import napari
 import numpy as np
 from napari.layers import Layer
 
 from ..core.errors import InputError
+from ..core.progress import finish
 from ..io.nifti_volume import write_volume
-from ..results.save import save_result
+from ..results.save import export_steps
 from .drawn import drawn_labels
 from .grid import Grid
 from .layer_data import LayerData
+from .pictures import HOME_GRID
+from .shown import drawn_regions, with_live_range
 from .study import TAG, Study
 
 
@@ -30,8 +34,8 @@ def _audible() -> Iterator[None]:
 def write_layer(path: Path, layer: LayerData) -> list[str]:
     """One map, mask or drawing as NIfTI."""
     data, options, kind = layer
-    metadata = options["metadata"]
-    grid = metadata[TAG].study.grid if TAG in metadata else metadata.get("grid")
+    tag = options["metadata"].get(TAG)
+    grid = tag.study.grid if tag else options["metadata"].get(HOME_GRID)
     if grid is None and kind == "labels":
         grid = _current_grid()
         values = drawn_labels(Layer.create(*layer), grid)
@@ -42,24 +46,35 @@ def write_layer(path: Path, layer: LayerData) -> list[str]:
             f"'{options['name']}' is not a single map of a perfusion study, so it cannot be "
             "saved on a study's grid. Choose another file type."
         )
+    if tag and tag.role in (gaps := tag.study.gaps) and gaps[tag.role].slices - gaps[None].slices:
+        raise InputError(
+            f"'{options['name']}' is not computed on all slices yet. Press All beside its controls."
+        )
     write_volume(path, np.asarray(values), grid.affine)
     return [str(path)]
 
 
 @_audible()
 def write_folder(folder: Path, layers: list[LayerData]) -> list[str]:
-    """The whole result behind the layers: every map, the AIF, run.json and the report."""
+    """The whole result behind the layers: every map, the AIF, regions, run.json and the report."""
     tags = [options["metadata"].get(TAG) for _, options, _ in layers]
     studies: set[Study] = {tag.study for tag in tags if tag and tag.study.result}
     if len(studies) != 1:
         raise InputError("Select layers of one study, after its run has finished.")
-    result = studies.pop().result
-    assert result is not None
-    return [str(path) for path in sorted(save_result(result, folder).iterdir())]
+    study, viewer = studies.pop(), napari.current_viewer()
+    assert study.result is not None
+    steps = export_steps(
+        finish(with_live_range(study.result, study.choices.range)),
+        folder,
+        read_options=study.read_options,
+        regions=drawn_regions(study, viewer.layers if viewer else ())[0],
+        label=study.choices.label,
+    )
+    return [str(path) for path in sorted(finish(steps).iterdir())]
 
 
 def _current_grid() -> Grid:
-    viewer = napari.current_viewer()
+    viewer: Any = napari.current_viewer()
     if viewer is not None:
         from .workspace import Workspace
 

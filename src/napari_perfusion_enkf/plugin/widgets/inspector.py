@@ -5,22 +5,26 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
+from qtpy.QtCore import Qt
 
 from ...analysis.regions import region_steps
+from ...analysis.table import Table
 from ...core.errors import InputError
-from ...study.result import Result
+from ...study.doubts import POOR_MISFIT
 from ..drawn import drawn_labels
-from ..pictures import INSPECTED, MARK_COLOURS, REGIONS, labels_picture, points_picture
+from ..pictures import points_picture, regions_picture
+from ..roles import INSPECTED, REGIONS
 from ..workspace import Workspace
 from .chosen_range import ChosenRange
-from .curve_plots import CurvePlots, Reading
+from .curve_plots import CurvePlots
 from .jobs import JobBar, Latest, explain
 from .parts import Message, TableWidget, ask_to_save, button, one_shot, row
+from .readings import Reading, figure, quantities_table
 from .source_choice import SourceChoice
 from .tool import Tool
 
 POINTER, CLICKED = "Voxel under the pointer", "Clicked voxel"
-HINT = "Point at the brain. A click holds a voxel.\nBands hold 90 % of the posterior.\n"
+HINT = "Point at the brain; a click holds. Intervals are 90 %."
 STROKE_PAUSE_MS = 300
 
 
@@ -28,50 +32,64 @@ class Inspector(Tool):
     def __init__(self, workspace: Workspace, chosen: ChosenRange) -> None:
         super().__init__(workspace)
         self._chosen = chosen
-        self._quantity = chosen.quantity
         self._voxel: tuple[int, ...] | None = None
-        self._regions: tuple[np.ndarray, Any] | None = None
+        self._regions: tuple[np.ndarray, Table] | None = None
         self.source = SourceChoice(
-            workspace, "Inspect", "What the plots show.", (POINTER, CLICKED), (Labels, Shapes)
+            workspace, "What the plots show.", (POINTER, CLICKED), (Labels, Shapes)
         )
         self.draw_button = button("Draw region", self._draw, "Paint regions, one per label.")
-        self.summary = Message()
+        self.place, self.summary, self.doubt = Message(), Message(), Message()
+        self.summary.setTextFormat(Qt.TextFormat.RichText)
         self.plots = CurvePlots(chosen)
-        self.table = TableWidget(most_rows=3, fit=False)
+        self.table = TableWidget(most_rows=3)
         self.save_button = button("Save table…", self._save, "All regions and quantities, as CSV.")
         self.jobs = JobBar()
         self.latest = Latest(self)
         self._pause = one_shot(self, STROKE_PAUSE_MS)
-        self.source.box.native.setMinimumWidth(190)
-        top = row(self.source.box, self.draw_button)
         self.fill(
-            top,
-            self.summary,
-            self.plots,
+            row(self.source, self.draw_button, self.save_button, wide=self.source),
             self.table,
-            self.save_button,
+            self.place,
+            self.summary,
+            self.doubt,
+            self.plots,
             self.jobs,
             stretch=self.plots,
         )
-        self.source.box.changed.connect(self._on_source)
+        self.source.picked.connect(self.inspect)
         self.table.itemSelectionChanged.connect(self._ask)
         self._pause.timeout.connect(self._measure_regions)
         self.latest.answered.connect(self._show)
         self.latest.failed.connect(self._show_nothing)
         self.latest.delayed.connect(self._show_waiting)
-        chosen.changed.connect(self._on_range)
+        chosen.switched.connect(self._ask)
         workspace.events.pointed.connect(self._on_pointed)
         workspace.events.edited.connect(self._on_edited)
         workspace.events.layers_changed.connect(self._refresh_sources)
         self.restart()
 
     def restart(self) -> None:
-        self._voxel, self._quantity = None, self._chosen.quantity
+        study, self._voxel = self.workspace.study, None
         if (result := self.workspace.result) is not None:
             self.plots.set_result(result)
-        if self.source.value == CLICKED:
-            self.source.clear()
-        self._on_source()
+        regions = study.choices.regions if study else None
+        self.inspect(POINTER if regions is None else regions)
+
+    def inspect(self, source: Any) -> None:
+        """Turn to the pointer, the clicked voxel, or the regions of a layer."""
+        self.source.name(source)
+        if self.workspace.study is not None:
+            self.workspace.study.choices.regions = source if isinstance(source, Layer) else None
+        self.latest.forget()
+        self.jobs.reset()
+        self._show_regions(None, None)
+        self._show_marker()
+        if isinstance(source, Layer):
+            self._measure_regions()
+        elif self._voxel is None:
+            self._show_nothing(HINT)
+        else:
+            self._ask()
 
     def showEvent(self, event: Any) -> None:
         self._show_marker()
@@ -85,19 +103,14 @@ class Inspector(Tool):
             marker.visible = self.isVisible() and self.source.value == CLICKED
 
     def _refresh_sources(self) -> None:
-        self.source.refresh()
+        self.source.name(self.source.source)
+        if self.source.value is None:  # its layer has gone
+            self.inspect(POINTER)
 
-    def _on_source(self) -> None:
-        self.latest.forget()
-        self.jobs.reset()
-        self._show_regions(None, None)
-        self._show_marker()
-        if isinstance(self.source.value, Layer):
-            self._measure_regions()
-        elif self._voxel is None:
-            self._show_nothing(HINT)
-        else:
-            self._ask()
+    @property
+    def _quantity(self) -> str:
+        chosen = self._chosen.quantity
+        return chosen if chosen in self.workspace.result.posterior.quantities else "cbf"
 
     def _on_pointed(self, position: Any, clicked: bool) -> None:
         study, source = self.workspace.study, self.source.value
@@ -105,21 +118,16 @@ class Inspector(Tool):
             return
         if isinstance(source, Layer) or (source == CLICKED and not clicked):
             return
-        voxel = study.grid.voxel_at(position) if self.workspace.viewer.dims.ndisplay == 2 else None
+        voxel = self.workspace.voxel_at(position)
         if voxel is None or not study.result.mask[voxel]:
             return  # the last voxel stays while the pointer travels to this panel
         if voxel != self._voxel:
             self._voxel = voxel
             self._ask()
         if clicked:
-            self.source.choose(CLICKED)
+            self.source.name(CLICKED)
             marker = points_picture(INSPECTED, "Inspected voxel", [voxel], "white", study)
             self.workspace.layers.put(study, marker).visible = True
-
-    def _on_range(self) -> None:
-        if self._quantity != self._chosen.quantity:
-            self._quantity = self._chosen.quantity
-            self._ask()
 
     def _ask(self) -> None:
         result = self.workspace.result
@@ -128,20 +136,25 @@ class Inspector(Tool):
         if self._regions is not None and self.table.currentRow() >= 0:
             labels, table = self._regions
             number = int(table.rows[self.table.currentRow()][0])
-            self.latest.request(partial(_read_region, result, labels, number, self._quantity))
+            self.latest.request(partial(Reading.of_region, result, labels, number, self._quantity))
         elif self._voxel is not None and not isinstance(self.source.value, Layer):
-            self.latest.request(partial(_read_voxel, result, self._voxel, self._quantity))
+            self.latest.request(partial(Reading.of_voxel, result, self._voxel, self._quantity))
 
     def _show(self, reading: Reading) -> None:
-        self.summary.say(reading.summary)
+        self.place.say(reading.place)
+        self.summary.say(reading.table)
+        self.doubt.warn([reading.doubt])
         self.plots.show_reading(reading)
 
     def _show_nothing(self, reason: str) -> None:
-        self.summary.say(reason)
+        result = self.workspace.result
+        self.place.say(reason)
+        self.summary.say(quantities_table(result, None, self._quantity) if result else "")
+        self.doubt.say("")
         self.plots.clear_curves()
 
     def _show_waiting(self) -> None:
-        self._show_nothing("Filtering this slice…\n\n")
+        self._show_nothing("Filtering this slice…")
 
     def _draw(self) -> None:
         study = self.workspace.study
@@ -150,13 +163,11 @@ class Inspector(Tool):
         layer = self.workspace.layers.of(study).get(REGIONS)
         if layer is None:
             empty = np.zeros(study.grid.shape, np.uint8)
-            layer = self.workspace.layers.put(
-                study, labels_picture(REGIONS, "Regions", empty, *MARK_COLOURS, opacity=0.7)
-            )
+            layer = self.workspace.layers.put(study, regions_picture(empty))
         else:
             layer.selected_label = int(layer.data.max()) + 1
         self.workspace.layers.paint_on(layer)
-        self.source.choose(layer)
+        self.inspect(layer)
 
     def _on_edited(self, layer: Layer) -> None:
         if layer is self.source.value:
@@ -170,13 +181,13 @@ class Inspector(Tool):
             labels = drawn_labels(layer, study.grid)
         except InputError:
             self._show_regions(None, None)
-            self._show_nothing("Draw a region on the brain.\n\n")
+            self._show_nothing("Draw a region on the brain.")
             return
         self.jobs.start(region_steps(study.result, labels), partial(self._show_regions, labels))
 
     def _show_regions(self, labels: np.ndarray | None, table: Any) -> None:
         self._regions = None
-        self.table.show_rows(*((table.columns, table.rows) if table else ((), ())))
+        self.table.show_rows(*(_overview(table) if table else ((), ())))
         self.save_button.setVisible(table is not None)
         if labels is not None:
             numbers = [int(cells[0]) for cells in table.rows]
@@ -196,11 +207,12 @@ class Inspector(Tool):
                 self.jobs.message.say(f"Saved to {path}")
 
 
-def _read_voxel(result: Result, voxel: tuple[int, ...], quantity: str) -> Reading:
-    place = "Voxel z {}, y {}, x {}".format(*voxel)
-    return Reading.of(place, result.posterior.voxel(voxel), quantity, result.relative)
-
-
-def _read_region(result: Result, labels: np.ndarray, number: int, quantity: str) -> Reading:
-    curve = result.posterior.region(labels == number)
-    return Reading.of(f"Mean curve of region {number}", curve, quantity, result.relative)
+def _overview(table: Table) -> tuple[list[str], list[list[Any]]]:
+    """Of each region its size, its flow, and a misfit that says when it is poor."""
+    rows = []
+    for cells in table.rows:
+        name, _, ml, mean, _, low, high = cells[:7]
+        misfit = float(cells[table.columns.index("misfit")])
+        flow = "{} ({} to {})".format(*(figure(float(each)) for each in (mean, low, high)))
+        rows.append([name, ml, flow, figure(misfit) + ", poor" * (misfit > POOR_MISFIT)])
+    return ["Region", "ml", "CBF", "Misfit"], rows

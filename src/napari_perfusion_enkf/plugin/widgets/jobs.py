@@ -107,6 +107,7 @@ class JobBar(QWidget):
         layout.addWidget(self.cancel_button, 0, 1)
         layout.addWidget(self.message, 1, 0, 1, 2)
         self.cancel_button.clicked.connect(self.cancel)
+        layout.setVerticalSpacing(2)
         self._become(None)
 
     @property

@@ -12,6 +12,7 @@ from ...core.progress import Progress, Steps
 from ...study.maps import display_range
 from ...study.result import Result
 from ..live_maps import LiveMap
+from ..study import Gap, Study
 from ..workspace import Workspace
 from .jobs import Latest
 
@@ -24,7 +25,7 @@ class SliceReady(Progress):
 
 
 class LiveLayer(QObject):
-    """Slices that have not been worked out for the present map are empty, never out of date."""
+    """Slices that have not been worked out for the present map are hatched, never out of date."""
 
     def __init__(self, workspace: Workspace, parent: Any) -> None:
         super().__init__()
@@ -32,8 +33,9 @@ class LiveLayer(QObject):
         self._workspace = workspace
         self.latest = Latest(self)
         self.latest.answered.connect(self.take)
+        self.latest.delayed.connect(self._show_waiting)
         workspace.events.moved.connect(self._fill_current)
-        workspace.events.toggled.connect(self._fill_current)
+        workspace.layers.arranged.connect(self._fill_current)
         self.forget()
 
     def forget(self) -> None:
@@ -49,46 +51,65 @@ class LiveLayer(QObject):
     def in_view(self) -> bool:
         return self._shown is not None and self._shown.picture.role in self._workspace.in_view
 
+    @property
+    def missing(self) -> list[int]:
+        """The slices that the wanted map lacks, nearest to the slider first."""
+        if self.wanted is None:
+            return []
+        filled = self._filled if self._shown is self.wanted else set()
+        here = self._workspace.sliders.slice
+        return sorted(set(self._workspace.result.slices) - filled, key=lambda z: abs(z - here))
+
     def show(self, live: LiveMap, companions: Sequence[str] = ()) -> None:
         """Bring `live` to the front, along with the layers of the roles `companions`."""
         self.wanted, self._companions = live, companions
-        self._ask(live, self._workspace.slice)
+        self._ask(live, self._workspace.sliders.slice)
 
     def fill_steps(self) -> Steps[None]:
-        """The steps that work out the remaining slices, each to be passed to `take`."""
+        """The steps that work out the missing slices, each to be passed to `take`."""
         assert self.wanted is not None
-        result = self._workspace.result
-        filled = self._filled if self._shown is self.wanted else ()
-        missing = [z for z in result.slices if z not in filled]
-        return _slice_steps(result, self.wanted, missing)
+        return _slice_steps(self._workspace.result, self.wanted, self.missing)
 
     def take(self, ready: SliceReady) -> None:
-        study, live = self._workspace.study, ready.live
+        study, sliders = self._workspace.study, self._workspace.sliders
         if study is None:
             return
-        role = live.picture.role
-        is_new = live is not self._shown
-        if is_new:
-            if self._shown is None:
-                self._values = live.blank(study.grid.shape)
-            self._values[..., sorted(self._filled), :, :] = live.blank((1, 1, 1))
-            self._shown, self._filled = live, set()
+        if ready.live is not self._shown:
+            self._clear(study, ready.live)
+        is_first = not self._filled
         self._values[..., ready.z, :, :] = ready.values
         self._filled.add(ready.z)
-        if is_new:
-            style = live.picture.style
-            if not {"contrast_limits", "rgb"} & set(style):
-                style = style | {"contrast_limits": display_range("cbf_std", ready.values)}
-            self._workspace.layers.put(
-                study, replace(live.picture, values=self._values, style=style)
-            )
-            if not self.in_view:
-                self._workspace.layers.show_only(study, [*self._companions, role])
-        elif ready.z == self._workspace.slice:
+        study.gaps[ready.live.picture.role] = Gap(study.others(self._filled))
+        if is_first:
+            self._put(study, ready.live, ready.values)
+        elif ready.z == sliders.slice or sliders.crosses_slices:
             self._workspace.layers.redraw(study)
+        self._workspace.show_gaps()
+
+    def _show_waiting(self) -> None:
+        """The slice is being filtered. Meanwhile the previous map must not pass for this one."""
+        study = self._workspace.study
+        if study is not None and self.wanted is not None and not self.in_view:
+            self._clear(study, self.wanted)
+            self._put(study, self.wanted, np.empty((0, 0)))
+
+    def _clear(self, study: Study, live: LiveMap) -> None:
+        if self._shown is None:
+            self._values = live.blank(study.grid.shape)
+        self._values[..., sorted(self._filled), :, :] = live.blank((1, 1, 1))
+        self._shown, self._filled = live, set()
+        study.gaps[live.picture.role] = Gap(study.others(()))
+
+    def _put(self, study: Study, live: LiveMap, sample: np.ndarray) -> None:
+        style, layers = live.picture.style, self._workspace.layers
+        if not {"contrast_limits", "rgb"} & set(style):
+            style = style | {"contrast_limits": display_range("cbf_std", sample)}
+        layers.put(study, replace(live.picture, values=self._values, style=style))
+        if not self.in_view:
+            layers.show_only(study, [*self._companions, live.picture.role])
 
     def _fill_current(self) -> None:
-        z = self._workspace.slice
+        z = self._workspace.sliders.slice
         asked_for = z == self._asked and self.latest.busy
         if self.wanted is not None and z not in self._filled and not asked_for and self.in_view:
             self._ask(self.wanted, z)
@@ -100,7 +121,7 @@ class LiveLayer(QObject):
 
 def _work_out(result: Result, live: LiveMap, z: int, done: int = 0, total: int = 1) -> SliceReady:
     values = live.of_slice(result.posterior.slice(z))
-    return SliceReady("Filling slices", done, total, live=live, z=z, values=values)
+    return SliceReady("Computing slices", done, total, live=live, z=z, values=values)
 
 
 def _slice_steps(result: Result, live: LiveMap, slices: list[int]) -> Steps[None]:

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import Container
-from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
+from qtpy.QtCore import QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QAbstractItemView,
+    QComboBox,
     QDoubleSpinBox,
     QFileDialog,
     QFrame,
@@ -28,31 +29,23 @@ from qtpy.QtWidgets import (
 from ...core.errors import InputError
 from ..pictures import ORANGE, VERMILION
 
-PANEL_WIDTH = 340
+_CAPTION_WIDTH = 44
+_POPUP_MARGIN = 24
+_STYLED = 1.12  # magicgui measures labels before napari has given them its larger font
 _COMMAND_LINE_HINT = re.compile(r" \(--[a-z-]+\)")  # such as " (--echo)"
 
 
-class Panel(QScrollArea):
-    """A column of Qt or magicgui widgets that scrolls rather than outgrow a small screen."""
-
-    closing = Signal()
+class Page(QScrollArea):
+    """A tab's column of Qt or magicgui widgets, which scrolls rather than outgrow the screen."""
 
     def __init__(self) -> None:
         super().__init__()
         self.setWidgetResizable(True)
         self.setFrameShape(QFrame.Shape.NoFrame)
-        self.setMinimumWidth(PANEL_WIDTH)
         content = QWidget()
         self.column = QVBoxLayout(content)
-        self.column.setContentsMargins(6, 4, 6, 4)
+        self.column.setContentsMargins(4, 6, 4, 2)
         self.setWidget(content)
-
-    def changeEvent(self, event: Any) -> None:
-        """napari closes a dock by orphaning its widget, which would go on working unseen."""
-        super().changeEvent(event)
-        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
-            self.closing.emit()
-            self.deleteLater()
 
     def fill(self, *widgets: Any, stretch: Any = None) -> None:
         """Spare room goes to the widget named as `stretch`, or else below the last."""
@@ -60,6 +53,42 @@ class Panel(QScrollArea):
             self.column.addWidget(native(widget), stretch=int(widget is stretch))
         if stretch is None:
             self.column.addStretch()
+
+
+class Choice(QComboBox):
+    """A drop-down of any values. `chosen` is for the user's choices alone."""
+
+    chosen = Signal(object)
+
+    def __init__(self, tip: str, placeholder: str = "") -> None:
+        super().__init__()
+        self._entries: list[tuple[str, Any]] = []
+        self.setToolTip(tip)
+        self.setPlaceholderText(placeholder)
+        self.setMaxVisibleItems(20)
+        self.setSizeAdjustPolicy(self.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        self.activated.connect(self._on_activated)
+
+    @property
+    def value(self) -> Any:
+        return self._entries[self.currentIndex()][1] if self.currentIndex() >= 0 else None
+
+    def offer(self, entries: Sequence[tuple[str, Any]], current: Any) -> None:
+        """List texts with their values, and show `current` if it is among them."""
+        if [text for text, _ in entries] != [text for text, _ in self._entries]:
+            self.clear()
+            self.addItems([text for text, _ in entries])
+        self._entries = list(entries)
+        values = [value for _, value in entries]
+        self.setCurrentIndex(values.index(current) if current in values else -1)
+
+    def showPopup(self) -> None:
+        if (view := self.view()) is not None:  # the list may be wider than the box
+            view.setMinimumWidth(view.sizeHintForColumn(0) + _POPUP_MARGIN)
+        super().showPopup()
+
+    def _on_activated(self, index: int) -> None:
+        self.chosen.emit(self._entries[index][1])
 
 
 class Message(QLabel):
@@ -93,11 +122,11 @@ class Message(QLabel):
 
 
 class TableWidget(QTableWidget):
-    """Read-only rows, `most_rows` of them in view. With `fit`, the first column gives way."""
+    """Read-only rows, `most_rows` of them in view. The first column gives way."""
 
-    def __init__(self, most_rows: int = 8, fit: bool = True) -> None:
+    def __init__(self, most_rows: int = 8) -> None:
         super().__init__()
-        self._most_rows, self._fit = most_rows, fit
+        self._most_rows = most_rows
         self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
@@ -121,9 +150,9 @@ class TableWidget(QTableWidget):
                 item = QTableWidgetItem(text)
                 item.setToolTip(escape(text))
                 self.setItem(place, field, item)
-        if self._fit and columns:
+        if columns:
             self._header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
-        lines = min(len(rows), self._most_rows) + (not self._fit)  # one more for the scroll bar
+        lines = min(len(rows), self._most_rows)
         self.setFixedHeight(self._header.sizeHint().height() + lines * self.rowHeight(0) + 8)
         self.setVisible(bool(rows))
 
@@ -147,9 +176,10 @@ class Collapsible(QWidget):
         self.content.setVisible(is_open)
 
 
-def stack(parent: QWidget, *widgets: Any) -> QWidget:
+def stack(parent: QWidget, *widgets: Any, margin: int = 0) -> QWidget:
     layout = QVBoxLayout(parent)
-    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setContentsMargins(margin, margin, margin, 0)
+    layout.setSpacing(4)
     for widget in widgets:
         layout.addWidget(native(widget))
     return parent
@@ -168,22 +198,26 @@ def form(*controls: Any) -> Container:
     container: Container = Container()
     container.margins = (0, 0, 0, 0)
     container.extend(controls)  # unlike the constructor, this lines the labels up
+    for label in container.native.findChildren(QLabel):
+        label.setMinimumWidth(round(_STYLED * label.minimumWidth()))
     return container
 
 
-def row(*widgets: Any) -> QWidget:
+def row(*widgets: Any, wide: Any = None) -> QWidget:
+    """Spare room goes to the widget named as `wide`, or else to all but labels."""
     line = QWidget()
     layout = QHBoxLayout(line)
     layout.setContentsMargins(0, 0, 0, 0)
     for widget in widgets:
-        layout.addWidget(native(widget), stretch=int(not isinstance(widget, QLabel)))
+        grows = not isinstance(widget, QLabel) if wide is None else widget is wide
+        layout.addWidget(native(widget), stretch=int(grows))
     return line
 
 
 def button(text: str, action: Callable[[], object], tip: str = "") -> QPushButton:
     made = QPushButton(text)
     made.setToolTip(tip)
-    made.clicked.connect(action)
+    made.clicked.connect(lambda: action())
     return made
 
 
@@ -197,6 +231,13 @@ def spin_box(value: float, least: float, most: float, suffix: str, tip: str) -> 
     spin.setKeyboardTracking(False)
     spin.setMinimumWidth(110)
     return spin
+
+
+def caption(text: str) -> QLabel:
+    """The label that begins a row. All are as wide, so the rows line up."""
+    label = QLabel(text)
+    label.setMinimumWidth(_CAPTION_WIDTH)
+    return label
 
 
 def heading(text: str) -> QLabel:

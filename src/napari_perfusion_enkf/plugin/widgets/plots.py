@@ -8,10 +8,11 @@ from qtpy.QtCore import QSize
 from qtpy.QtGui import QColor, QFont
 
 TEXT = "#c8ccd0"
+CONCENTRATION_UNITS: dict[str | None, str] = {"CT": "HU", "MR": "1/s"}
 
 
 class Plots(pg.GraphicsLayoutWidget):
-    """A column of plots."""
+    """A column of plots, of which one may stand `beside` the previous."""
 
     def __init__(self, least_height: int) -> None:
         super().__init__()
@@ -23,9 +24,9 @@ class Plots(pg.GraphicsLayoutWidget):
     def sizeHint(self) -> QSize:
         return self.minimumSize()  # pyqtgraph's own would make the panel scroll
 
-    def add(self, title: str) -> pg.PlotItem:
+    def add(self, title: str, columns: int = 1, beside: bool = False) -> pg.PlotItem:
         """The title also names the units, as axis labels would leave no room for the curves."""
-        plot = self.addPlot(row=len(self.ci.rows), col=0)
+        plot = self.addPlot(row=len(self.ci.rows) - beside, col=int(beside), colspan=columns)
         plot.setMenuEnabled(False)
         plot.setMouseEnabled(False, False)
         plot.hideButtons()
@@ -76,13 +77,14 @@ def line(plot: pg.PlotItem, colour: str, **options: Any) -> pg.PlotCurveItem:
     return curve
 
 
-def dots(plot: pg.PlotItem, colour: str) -> pg.ScatterPlotItem:
-    points = pg.ScatterPlotItem(pen=None, brush=colour, size=4, antialias=True)
+def dots(plot: pg.PlotItem, colour: str, symbol: str = "o") -> pg.ScatterPlotItem:
+    size = 4 if symbol == "o" else 9
+    points = pg.ScatterPlotItem(pen=None, brush=colour, size=size, symbol=symbol, antialias=True)
     plot.addItem(points)
     return points
 
 
-def faint(colour: str) -> QColor:
+def faint(colour: str, alpha: int = 80) -> QColor:
     tint = QColor(colour)
-    tint.setAlpha(80)
+    tint.setAlpha(alpha)
     return tint

@@ -1,45 +1,39 @@
 """One slice's maps along the time slider, and the uncertainty that remained at each time."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtWidgets import QComboBox, QLabel
 
-from ...analysis.replay import (
-    FrameDone,
-    UncertaintyCurve,
-    frame_counts,
-    replay_maps,
-    uncertainty_steps,
-)
+from ...analysis.replay import FrameDone, UncertaintyCurve
 from ...study.maps import quantity_label
-from ...study.result import Result
-from ..pictures import GREEN, LIVE, ORANGE, SKY, map_picture, with_unit
+from ..pictures import GREEN, ORANGE, SKY, map_picture, with_unit
+from ..recording import Recording
+from ..roles import FLOW, REPLAY
+from ..study import Gap
 from ..workspace import Workspace
-from .jobs import JobBar, Latest
-from .parts import Message, button, row
+from .jobs import JobBar
+from .parts import Choice, Message, button, caption, one_shot, row
 from .plots import TEXT, Plots, coloured, faint, line, set_title
 from .tool import Tool
 
-ROLE = LIVE + "replay"
 INTRODUCTION = (
     "Move or play the time slider to watch the estimate sharpen. "
     "Each frame shows what was known by then."
 )
+_SLICES_KEPT = 2
+_PAUSE_MS = 300  # on a slice, before work on it begins
 
 
 class Replay(Tool):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
-        self._z: int | None = None
-        self._known: dict[int, dict[str, np.ndarray]] = {}  # by the number of frames used
-        self._asked = 0
+        self.recording: Recording | None = None
+        self._kept: dict[int, Recording] = {}
         self._values = np.empty(0)
-        self.start_button = button("Replay this slice", self._start)
-        self.map = QComboBox()
-        self.plots = Plots(least_height=260)
+        self.start_button = button("Replay", self._start, "Replay the slice in view.")
+        self.map = Choice("The map to replay.")
+        self.plots = Plots(least_height=220)
         self._plot = self.plots.add("")
         self.std, self.change = line(self._plot, SKY), line(self._plot, ORANGE)
         self.spare = pg.LinearRegionItem(brush=faint(GREEN), pen=pg.mkPen(None), movable=False)
@@ -48,113 +42,115 @@ class Replay(Tool):
             self._plot.addItem(item, ignoreBounds=True)
         self.verdict = Message()
         self.jobs = JobBar()
-        self.latest = Latest(self)
-        self.plots.setMaximumHeight(260)
-        chooser = row(QLabel("Map"), self.map)
-        self.fill(
-            Message(INTRODUCTION), chooser, self.start_button, self.jobs, self.plots, self.verdict
-        )
-        self.map.activated.connect(self._show_layer)
+        self._pause = one_shot(self, _PAUSE_MS)
+        self.plots.setMaximumHeight(220)
+        chooser = row(caption("Map"), self.map, self.start_button)
+        self.fill(Message(INTRODUCTION), chooser, self.plots, self.jobs, self.verdict)
+        self.map.chosen.connect(self._start)
         self.now.sigDragged.connect(self._on_dragged)
-        self.latest.answered.connect(self._take)
-        self.latest.failed.connect(self.jobs.message.fail)
+        self._pause.timeout.connect(self._follow_slice)
         workspace.events.moved.connect(self._follow_slider)
         self.restart()
 
     def restart(self) -> None:
-        self._clear()
-        self.map.clear()
+        self.jobs.reset()
+        self.recording, self._kept, self._values = None, {}, np.empty(0)
+        self._show_curve(None)
         if (result := self.workspace.result) is None:
             return
-        for name in result.maps:
-            if result.describe(name).quantity == "cbf":
-                self.map.addItem(result.describe(name).title, name)
-        self._plot.setLabel("left", with_unit(*quantity_label("cbf", result.relative)))
+        infos = {name: result.describe(name) for name in result.maps}
+        names = [name for name in infos if name.startswith((FLOW, "cbf_std", "p_cbf_"))]
+        self.map.offer([(infos[name].title, name) for name in names], FLOW)
+        label = quantity_label("cbf", result.relative, result.settings.per_mass)
+        self._plot.setLabel("left", with_unit(*label))
         self._plot.getAxis("left").setWidth(44)
         legend = f"{coloured('Std', SKY)} and {coloured('change to come', ORANGE)}"
         set_title(self._plot, f"{legend} over time (s)")
         self._plot.setXRange(result.series.times[0], result.series.times[-1])
-        self._follow_slider()
-
-    def _clear(self) -> None:
-        self.jobs.reset()
-        self.latest.forget()
-        self._asked = 0
-        self._z, self._known, self._values = None, {}, np.empty(0)
-        self.std.setData([], [])
-        self.change.setData([], [])
-        self.spare.hide()
-        self.verdict.say("")
+        if REPLAY in self.workspace.in_view:
+            self._start()  # its layer is from an earlier visit to this study
 
     def _start(self) -> None:
-        result, z = self.workspace.result, self.workspace.slice
-        if z != self._z or not (self.jobs.busy or self.verdict.text()):
-            self._clear()
-            self._z = z
-            self.jobs.start(uncertainty_steps(result, z), self._show_curve, self._take)
-        self._show_layer()
+        result, sliders = self.workspace.result, self.workspace.sliders
+        recording = self._kept.pop(sliders.slice, None) or Recording(result, sliders.slice)
+        self._kept = dict([*self._kept.items(), (sliders.slice, recording)][-_SLICES_KEPT:])
+        is_under_way = recording is self.recording and self.jobs.busy
+        self.recording, recording.wanted = recording, sliders.frame + 1
+        if not is_under_way:
+            self._show_curve(None)
+            self.jobs.start(recording.steps(), self._show_curve, self._take)
+        self._show_layer(recording)
 
-    def _show_layer(self) -> None:
-        study, result = self.workspace.study, self.workspace.result
-        if study is None or self._z is None:
-            return
+    def _show_layer(self, recording: Recording) -> None:
+        study, result, name = self.workspace.study, self.workspace.result, self.map.value
+        assert study is not None
         shape = (len(result.series.times), 1, *study.grid.shape[1:])
         self._values = np.full(shape, np.nan, np.float32)
-        for frames in sorted(self._known):
-            self._write(frames)
-        name = self.map.currentData()
-        like = map_picture(name, result.maps[name], result.relative)
+        self._written: set[int] = set()
+        for frames, maps in list(recording.known.items()):
+            self._write(frames, maps)
+        like = map_picture(name, result.maps[name], result)
         if name == "cbf_std":  # it starts far above its final value
             like.style["contrast_limits"] = (0, 2.5 * like.style["contrast_limits"][1])
         picture = replace(
-            like, role=ROLE, name=f"{like.name} replay", values=self._values, z=self._z
+            like, role=REPLAY, name=f"{like.name} replay", values=self._values, z=recording.z
         )
         self.workspace.layers.put(study, picture)
-        self.workspace.layers.show_only(study, [ROLE])
         self._follow_slider()
+        self.workspace.layers.show_only(study, [REPLAY])
 
     def _follow_slider(self) -> None:
-        """The frame in view is worked out first, whatever the pass over the scan has reached."""
-        result = self.workspace.result
-        if result is None:
+        study, sliders, recording = self.workspace.study, self.workspace.sliders, self.recording
+        if study is None or study.result is None:
             return
-        frames = self.workspace.frame + 1
-        self.now.setValue(result.series.times[frames - 1])
-        in_view = self._z == self.workspace.slice and ROLE in self.workspace.in_view
-        at_hand = frames in self._known or (self.latest.busy and frames == self._asked)
-        if in_view and not at_hand and frames >= frame_counts(result)[0]:
-            self._asked = frames
-            self.latest.request(partial(_one_frame, result, self.workspace.slice, frames))
+        self.now.setValue(study.result.series.times[sliders.frame])
+        if recording is None:
+            return
+        recording.wanted = frames = sliders.frame + 1
+        gap = Gap(study.others([recording.z] if frames in self._written else []))
+        if frames < recording.first:
+            gap = gap._replace(reason="the bolus has not arrived")
+        if gap != study.gaps.get(REPLAY):
+            study.gaps[REPLAY] = gap
+            self.workspace.show_gaps()
+        if sliders.slice != recording.z:
+            self._pause.start()
+
+    def _follow_slice(self) -> None:
+        moved = self.recording and self.recording.z != self.workspace.sliders.slice
+        if moved and REPLAY in self.workspace.in_view:
+            self._start()
 
     def _on_dragged(self) -> None:
         times = self.workspace.result.series.times
-        self.workspace.go_to_frame(int(np.abs(times - self.now.value()).argmin()))
+        self.workspace.sliders.go_to_frame(int(np.abs(times - self.now.value()).argmin()))
 
     def _take(self, step: object) -> None:
         if isinstance(step, FrameDone) and self.workspace.study is not None:
-            self._known[step.frames] = step.maps
-            self._write(step.frames)
-            self.workspace.layers.redraw(self.workspace.study)
+            self._write(step.frames, step.maps)
+            if step.frames == self.workspace.sliders.frame + 1:
+                self.workspace.layers.redraw(self.workspace.study)
+                self._follow_slider()
 
-    def _write(self, frames: int) -> None:
-        """An estimate stands until the next one that is known, so no frame shows its future."""
-        until = min((later - 1 for later in self._known if later > frames), default=None)
-        self._values[frames - 1 : until, 0] = self._known[frames][self.map.currentData()]
+    def _write(self, frames: int, maps: dict[str, np.ndarray]) -> None:
+        self._values[frames - 1, 0] = maps[self.map.value]
+        self._written.add(frames)
 
-    def _show_curve(self, curve: UncertaintyCurve) -> None:
+    def _show_curve(self, curve: UncertaintyCurve | None) -> None:
+        self.spare.setVisible(curve is not None and curve.enough is not None)
+        if curve is None or self.recording is None:
+            self.std.setData([], [])
+            self.change.setData([], [])
+            self.verdict.say("")
+            return
         self.std.setData(curve.times, curve.std)
         self.change.setData(curve.times, curve.change)
         self._plot.setYRange(0, max(curve.std.max(), curve.change.max()))
         verdict = "the flow was still settling when the scan ended"
         if curve.enough is not None:
             self.spare.setRegion((curve.enough, curve.times[-1]))
-            self.spare.show()
             verdict = (
                 f"for flow, the scan could have stopped at {curve.enough:.3g} s of "
                 f"{curve.times[-1]:.3g} s. Volume and transit time may need the rest"
             )
-        self.verdict.say(f"Slice {self._z}, median voxel: {verdict}.")
-
-
-def _one_frame(result: Result, z: int, frames: int) -> FrameDone:
-    return FrameDone("Replaying", frames=frames, maps=replay_maps(result, z, frames))
+        self.verdict.say(f"Slice {self.recording.z}, median voxel: {verdict}.")

@@ -1,74 +1,137 @@
-"""A control for every field of `Settings`, with its unit and its help."""
+"""A control for every field of `Settings`, in the groups in which the panel shows them."""
 
 from dataclasses import fields
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit
+from qtpy.QtCore import QObject, Signal
 
-from ...core.settings import FLOW_DEFINITIONS, MODELS, Settings
+from ...core.errors import InputError
+from ...core.settings import FLOW_DEFINITIONS, Settings
 from ...core.settings_text import parse_ranges, setting_help, setting_text
+from ..study import Study
+from ..workspace import Workspace
 from .parts import form, parse_number
 
-_COMMON = {
-    "model": "Model",
+MODEL_TITLES = {"adaptive": "Adaptive filter", "paper": "The paper's EnKF"}
+WHOLE_VOLUME, CURRENT_SLICE = "Whole volume", "Current slice"
+
+_PAPER = {
+    "ensemble_size": "Ensemble size",
+    "alpha": "Alpha (1/s³)",
+    "correlation_length": "Correlation length (s)",
+    "sigma_0": "Sigma 0",
+    "kernel_duration": "Kernel duration (s)",
+    "flow_definition": "Flow definition",
+}
+_THRESHOLDS = {
+    "core_fraction": "Core: flow under (% of normal)",
+    "tmax_threshold": "Hypoperfusion: Tmax over (s)",
+    "target_core_ml": "Target: core under (ml)",
+    "target_ratio": "Target: ratio from",
+    "target_mismatch_ml": "Target: mismatch from (ml)",
+}
+_MORE = {
     "flow_ranges": "Flow ranges",
     "motion_correction": "Correct motion",
     "venous_scaling": "Scale the AIF to a vein (CT)",
     "leakage_correction": "Correct leakage (DSC)",
+    "spatial": "Learn from neighbouring voxels",
     "baseline_frames": "Baseline frames",
     "noise_variance": "Noise variance",
     "density": "Density (g/ml)",
     "haematocrit_factor": "Haematocrit factor",
-    "core_fraction": "Core fraction",
-    "tmax_threshold": "Tmax threshold (s)",
-    "target_core_ml": "Target: core under (ml)",
-    "target_ratio": "Target: ratio from",
-    "target_mismatch_ml": "Target: mismatch from (ml)",
-    "second_opinion": "Add SVD maps",
     "substeps": "Sub-steps",
     "seed": "Seed",
     "threads": "Threads",
 }
-_OF_MODEL = {
-    "adaptive": {"spatial": "Learn from neighbouring voxels"},
-    "paper": {
-        "ensemble_size": "Ensemble size",
-        "alpha": "Alpha (1/s³)",
-        "correlation_length": "Correlation length (s)",
-        "sigma_0": "Sigma 0",
-        "kernel_duration": "Kernel duration (s)",
-        "flow_definition": "Flow definition",
-    },
+_ALONE = {"model": "Model", "second_opinion": "Add SVD maps as a second opinion"}
+_LABELS = _ALONE | _PAPER | _THRESHOLDS | _MORE
+_CHOICES = {
+    "model": [(title, model) for model, title in MODEL_TITLES.items()],
+    "flow_definition": FLOW_DEFINITIONS,
 }
-_LABELS = _COMMON | _OF_MODEL["adaptive"] | _OF_MODEL["paper"]
-_CHOICES = {"model": MODELS, "flow_definition": FLOW_DEFINITIONS}
-_RANGES_TIP = "Each range gives a probability map. Write low:high in ml/100 ml/min, as in :10,20:40"
+_PER_CENT = "core_fraction"
+_OF_ONE_SCAN = ("baseline_frames", "noise_variance")
+_RANGES_TIP = "Each range gives a probability map. Write low:high in the flow's unit: :10,20:40"
 
 
-class SettingsForm:
-    """Numbers are typed rather than spun, so that a loaded setting keeps every digit."""
+class SettingsForm(QObject):
+    """Shows the current study's settings. A new study begins with those on the screen.
 
-    def __init__(self) -> None:
+    Numbers are typed rather than spun, so that a loaded setting keeps every digit.
+    """
+
+    thresholds_edited = Signal()
+
+    def __init__(self, workspace: Workspace, parent: Any) -> None:
+        super().__init__(parent)
+        self._workspace = workspace
+        self._study: Study | None = None
+        self.restoring = False
         self.controls = {field.name: _control(field.name) for field in fields(Settings)}
-        self.container = form(*(self.controls[name] for name in _LABELS))
-        self.controls["model"].changed.connect(self._show_model)
+        self.extent = ComboBox(label="Slices", choices=(WHOLE_VOLUME, CURRENT_SLICE))
+        self.times_too = CheckBox(
+            label="Also MTT and Tmax", tooltip="They take the paper's model much longer than flow."
+        )
+        self._all = self.controls | {"extent": self.extent, "times_too": self.times_too}
+        self.paper = form(*(self.controls[name] for name in _PAPER), self.times_too)
+        self.thresholds = form(*(self.controls[name] for name in _THRESHOLDS))
+        self.more = form(self.extent, *(self.controls[name] for name in _MORE))
         self.load(Settings())
+        for control in self._all.values():
+            control.changed.connect(self._on_edited)
+        for name in _THRESHOLDS:
+            self.controls[name].native.editingFinished.connect(self.thresholds_edited)
+        workspace.changed.connect(self._follow_study)
+        self._follow_study()
 
     def settings(self) -> Settings:
         """Raises InputError for a value that cannot be used. An empty field is the default."""
-        values = {name: _value(name, control) for name, control in self.controls.items()}
-        return Settings(**{name: value for name, value in values.items() if value is not None})
+        return Settings(**self.values(*self.controls))
+
+    def values(self, *names: str) -> dict[str, Any]:
+        values = {name: _value(name, self.controls[name]) for name in names}
+        return {
+            name: getattr(Settings, name) if value is None else value
+            for name, value in values.items()
+        }
 
     def load(self, settings: Settings) -> None:
-        for name, control in self.controls.items():
-            value = getattr(settings, name)
-            control.value = _text(value) if isinstance(control, LineEdit) else value
-        self._show_model()
+        self._restore(
+            {
+                name: _text(name, getattr(settings, name))
+                if isinstance(control, LineEdit)
+                else getattr(settings, name)
+                for name, control in self.controls.items()
+            }
+        )
 
-    def _show_model(self) -> None:
-        for model, names in _OF_MODEL.items():
-            for name in names:
-                self.controls[name].visible = model == self.controls["model"].value
+    def _restore(self, typed: dict[str, Any]) -> None:
+        self.restoring = True
+        for name, value in typed.items():
+            self._all[name].value = value
+        self.restoring = False
+        self._on_edited()
+
+    def _on_edited(self) -> None:
+        if self.restoring:
+            return
+        self.controls["spatial"].enabled = self.controls["model"].value == "adaptive"
+        if self._study is not None:
+            self._study.choices.settings = {name: one.value for name, one in self._all.items()}
+
+    def _follow_study(self) -> None:
+        left, study = self._study, self._workspace.study
+        if study is left:
+            return
+        self._study = study
+        if study is not None and study.choices.settings:
+            self._restore(study.choices.settings)
+        elif study is not None and study.outcome is not None:
+            self.load(study.outcome.settings)
+        else:
+            self._restore(dict.fromkeys(_OF_ONE_SCAN if left else (), ""))
 
 
 def _control(name: str) -> Any:
@@ -83,13 +146,15 @@ def _control(name: str) -> Any:
     if name == "flow_ranges":
         control.tooltip = _RANGES_TIP
     else:
-        control.native.setPlaceholderText(setting_text(default))
+        control.native.setPlaceholderText(_text(name, default) or setting_text(default))
     return control
 
 
-def _text(value: Any) -> str:
+def _text(name: str, value: Any) -> str:
     if value is None:
         return ""
+    if name == _PER_CENT:
+        return f"{100 * value:.12g}"
     return repr(value).removesuffix(".0") if isinstance(value, float) else setting_text(value)
 
 
@@ -98,6 +163,15 @@ def _value(name: str, control: Any) -> Any:
         return control.value
     if name == "flow_ranges":
         return parse_ranges(control.value)
+    if name == _PER_CENT:
+        return _share(control.value)
     if control.value.strip().isdecimal():
         return int(control.value)
     return parse_number(control.value, _LABELS[name])
+
+
+def _share(text: str) -> float | None:
+    per_cent = parse_number(text, "The core's threshold")
+    if per_cent is not None and not 1 <= per_cent < 100:
+        raise InputError(f"The core's threshold is a percentage from 1 to 99, not {text}.")
+    return per_cent and round(per_cent / 100, 14)

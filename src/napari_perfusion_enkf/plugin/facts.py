@@ -1,0 +1,32 @@
+"""A study and its inputs in a few words."""
+
+import numpy as np
+
+from .study import Study
+
+
+def study_facts(study: Study) -> str:
+    slices, rows, columns = study.grid.shape
+    size = f"{columns} × {rows} × {slices}"  # noqa: RUF001
+    if study.series is None:
+        return f"Saved result, {size}"
+    steps = np.diff(study.series.times)
+    uneven = steps.size and np.ptp(steps) > 0.1 * study.grid.interval
+    interval = f"{steps.min():.3g} to {steps.max():.3g}" if uneven else f"{study.grid.interval:.3g}"
+    modality = study.series.modality or "Unknown modality"
+    return f"{modality}, {size}, {len(steps) + 1} frames {interval} s apart"
+
+
+def input_facts(study: Study) -> str:
+    """What the latest check or run found."""
+    prepared = study.prepared
+    if prepared is None or study.series is None:
+        return ""
+    count = len(prepared.aif_voxels)
+    aif = f"the mean of {count} voxel{'s' * (count != 1)}" if count else "a given curve"
+    if prepared.venous_scale != 1:
+        aif += f", scaled by {prepared.venous_scale:.2f} to the vein"
+    volume = np.count_nonzero(prepared.mask) * np.prod(study.series.spacing) / 1000
+    frames = prepared.baseline_frames
+    baseline = f" Baseline (shaded): {frames} frame{'s' * (frames != 1)}." if frames else ""
+    return f"AIF: {aif}.\nMask: {volume:.0f} ml.{baseline}"
