@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import distance_transform_edt, gaussian_filter
 from scipy.spatial.transform import Rotation
 
 from napari_perfusion_enkf import Series, Settings, stroke_summary
@@ -67,7 +67,7 @@ def written(
 
 
 def clear_stroke(**options):
-    return written(np.where(CORE, 9, NORMAL), 3 + 4 * LESION + 4 * CORE, **options)
+    return written(np.where(CORE, 7, NORMAL), 3 + 4 * LESION + 4 * CORE, **options)
 
 
 def test_a_clear_stroke_is_measured_exactly():
@@ -105,6 +105,18 @@ def test_specks_and_the_rim_of_fluid_do_not_count():
     result = written(np.where(bad, 2, NORMAL), 3 + 9 * bad, fluid=disc(45, 50, 8))
     assert (bad & BRAIN & ~result.prepared.fluid).sum() * VOXEL_ML > 15
     assert stroke_summary(result).hypoperfusion.value < 0.5
+
+
+def test_a_rim_that_fluid_dilutes_is_no_core_but_a_core_may_reach_the_surface():
+    depth = distance_transform_edt(BRAIN[0])
+    late = BRAIN & (X < 25)
+    share_of_tissue = np.select([depth < 1.5, depth < 2.1], [0.2, 0.7], 1)
+    diluted = stroke_summary(written(np.where(late, 16, NORMAL) * share_of_tissue, 3 + 9 * late))
+    assert diluted.core.value < 0.02 * diluted.hypoperfusion.value
+    mostly_tissue = (late & (share_of_tissue > 0.5)).sum() * VOXEL_ML
+    assert diluted.hypoperfusion.value == pytest.approx(mostly_tissue, 0.02)
+    dead = stroke_summary(written(np.where(late, 2, NORMAL)))
+    assert dead.core.value == pytest.approx(late.sum() * VOXEL_ML, 0.03)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -162,14 +174,15 @@ def test_the_hypoperfusions_interval_holds_nine_true_maps_in_ten(
 
 def test_the_cores_interval_holds_nine_true_maps_in_ten():
     rng = np.random.default_rng(0)
-    log_flow = 0.4 * correlated_errors(rng, 6, 400) - 0.08
+    local = math.sqrt(0.4**2 - 0.1**2) * correlated_errors(rng, 8, 400)
+    log_flow = local + 0.1 * rng.normal(size=(400, 1)) - 0.4**2 / 2
     normal = NORMAL * np.exp(0.05 * rng.normal(size=(400, 1)))
     counts = (13 * np.exp(log_flow) < 0.3 * normal).sum(1)
     posterior = np.where(LESION, 13, 99), 3 + 9 * LESION
     spread = math.sqrt(math.expm1(0.4**2))
-    result = written(*posterior, flow_error=spread, correlation_length=6)
+    result = written(*posterior, flow_error=spread, correlation_length=8)
     assert 0.85 < coverage(stroke_summary(result).core, counts) < 0.96
-    assert coverage(stroke_summary(written(*posterior, flow_error=spread)).core, counts) < 0.7
+    assert coverage(stroke_summary(written(*posterior, flow_error=spread)).core, counts) < 0.85
 
 
 def test_an_error_in_the_scale_of_all_flows_cancels():

@@ -1,6 +1,7 @@
 """One self-contained HTML page about a result, whose first printed page stands alone."""
 
 import base64
+import io
 import math
 import os
 from collections.abc import Mapping
@@ -9,7 +10,8 @@ from pathlib import Path
 
 import jinja2
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.colors import to_hex
+from matplotlib.image import imsave
 from nibabel.affines import voxel_sizes
 
 from ..analysis.stroke import stroke_summary
@@ -21,16 +23,17 @@ from ..core.volumes import slices_of
 from ..io.atomic import write_text
 from ..study.maps import RELATIVE_FLOW, STROKE_COLOURS, STROKE_MAPS
 from ..study.result import Result
-from .figures import WIDTH, Montage, curves_figure, png
+from .figures import curves_figure, png
 from .folder import SavedResult
+from .mosaic import Mosaic, colour_map
 from .reported import Reported
 
 MAX_LABEL = 200  # characters, so that the first page stays one page
 
 _MOSAIC_SLICES = 18
 _ROW_SLICES = 6
-_DPI = 120
-_OTHER_MEANS = ("tmax_svd_mean", "tmax_svd_std", "cbv_mean", "mtt_mean", "tmax_mean", "delay_mean")
+_DPI = 150
+_OTHER_MAPS = ("tmax_svd_mean", "tmax_svd_std", "cbv_mean", "mtt_mean", "tmax_mean", "delay_mean")
 _OURS = {
     "svd_cbf": "cbf_mean",
     "svd_cbv": "cbv_mean",
@@ -46,17 +49,24 @@ _AIF_SOURCES = {
 
 
 @dataclass(frozen=True)
-class _Image:
-    """A figure as a data `address`; `width` is its share of the page's, in per cent."""
+class _Panel:
+    """A mosaic's pixels at a data `address`, with the colours and limits of its scale, if any."""
 
     title: str
+    mosaic: Mosaic
     address: str
-    width: int
+    unit: str = ""
+    limits: tuple[float, float] | None = None
+    colours: str = ""
 
     @classmethod
-    def of(cls, title: str, figure: Figure) -> "_Image":
-        address = f"data:image/png;base64,{base64.b64encode(png(figure, _DPI)).decode()}"
-        return cls(title, address, round(100 * figure.get_figwidth() / WIDTH))
+    def of_map(cls, study: Reported, mosaic: Mosaic, name: str) -> "_Panel":
+        info, ours = study.describe(name), _OURS.get(name)
+        limits = mosaic.display_range(ours if ours and ours in study.maps else name)
+        stops = colour_map(info)(np.linspace(0, 1, 16))
+        colours = ", ".join(to_hex(stop, keep_alpha=True) for stop in stops)
+        address = _pixels_address(mosaic.of_map(study.maps[name], info, limits))
+        return cls(info.title, mosaic, address, info.unit, limits, colours)
 
 
 def write_report(
@@ -117,10 +127,10 @@ def write_report(
         is_earlier=stroke is not None and stroke.definition != DEFINITION,
         has_tmax="tmax_svd" in study.record["quantities"],
         colours=STROKE_COLOURS if lesion else None,
-        curves=_Image.of("The arterial input and the motion", curves_figure(study.record)),
+        curves=_address(png(curves_figure(study.record), _DPI)),
         study=_study_rows(study),
         settings=_setting_rows(study.settings, stroke),
-        **_map_images(study, lesion),
+        **_panels(study, lesion),
     )
     path = Path(path).expanduser()
     write_text(path, page)
@@ -132,36 +142,42 @@ def check_label(label: str | None) -> None:
         raise InputError(f"The report's label must be text of at most {MAX_LABEL} characters.")
 
 
-def _map_images(study: Reported, lesion: Mapping[str, np.ndarray]) -> dict[str, object]:
+def _panels(study: Reported, lesion: Mapping[str, np.ndarray]) -> dict[str, object]:
     """The first page's mosaic, and a row of slices for each further map."""
     interest = None
     if lesion:  # voxels that are more likely hypoperfused than not
         interest = np.array([(plane > 0.5).sum() for plane in slices_of(lesion["p_hypoperfusion"])])
     count = min(len(study.filled_slices), _MOSAIC_SLICES)
-    large = Montage(study, count, math.ceil(math.sqrt(2 * count)), interest)
-    small = Montage(study, _ROW_SLICES, _ROW_SLICES, interest)
+    large = Mosaic(study, count, math.ceil(math.sqrt(2 * count)), interest)
+    small = Mosaic(study, _ROW_SLICES, _ROW_SLICES, interest)
 
-    def row(name: str) -> _Image:
-        ours = _OURS.get(name)
-        limits = small.display_range(ours) if ours and ours in study.maps else None
-        return _Image.of(study.describe(name).title, small.figure({name: study.maps[name]}, limits))
+    def rows(*names: str) -> list[_Panel]:
+        return [_Panel.of_map(study, small, name) for name in names if name in study.maps]
 
-    def rows(*names: str) -> list[_Image]:
-        return [row(name) for name in names if name in study.maps]
-
-    mosaic = None
+    main = None
     if lesion:
-        mosaic = _Image.of("Core and hypoperfusion", large.lesion_figure(lesion))
+        main = _Panel("Core and hypoperfusion", large, _pixels_address(large.of_lesion(lesion)))
     elif "cbf_mean" in study.maps:  # a saved result may have lost it
-        mosaic = _Image.of("Blood flow", large.figure({"cbf_mean": study.maps["cbf_mean"]}))
+        main = _Panel.of_map(study, large, "cbf_mean")
     ranges = (name for name in study.maps if name.startswith("p_cbf_"))
     return {
-        "mosaic": mosaic,
-        "flow_images": rows("cbf_mean", "cbf_std", RELATIVE_FLOW, *ranges),
-        "other_images": rows(*_OTHER_MEANS),
-        "svd_images": rows(*_OURS),
-        "misfit_images": rows("misfit"),
+        "main": main,
+        "row_slices": _ROW_SLICES,
+        "flow_panels": rows("cbf_mean", "cbf_std", RELATIVE_FLOW, *ranges),
+        "other_panels": rows(*_OTHER_MAPS),
+        "svd_panels": rows(*_OURS),
+        "misfit_panels": rows("misfit"),
     }
+
+
+def _pixels_address(pixels: np.ndarray) -> str:
+    file = io.BytesIO()
+    imsave(file, pixels, format="png", pil_kwargs={"compress_level": 1})
+    return _address(file.getvalue())
+
+
+def _address(image: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(image).decode()}"
 
 
 def _setting_rows(settings: Settings, stroke: StrokeSummary | None) -> list[tuple[str, str]]:

@@ -25,7 +25,7 @@ class Reported:
     record: Record
 
     @classmethod
-    def of(cls, result: "Result | SavedResult | Reported") -> "Reported":
+    def of(cls, result: Result | SavedResult) -> "Reported":
         if isinstance(result, Result):
             anatomy, record = result.prepared.anatomy, plain(run_record(result, None))
         else:

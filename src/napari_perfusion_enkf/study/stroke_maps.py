@@ -4,58 +4,26 @@ The rules need only the mean and std maps of flow and Tmax, so other thresholds 
 Flow is taken as lognormal and Tmax as normal.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import ndtr
 
 from ..core.volumes import slice_of
+from .patches import Cells, rim_of
 from .result import FittedStudy, Result
 
 SOURCE_MAPS = ("cbf_mean", "cbf_std", "tmax_svd_mean", "tmax_svd_std")
 
 # Below this share of normal flow, CT enhances by 1 or 2 HU: too little to time the bolus.
 _NO_BOLUS = 0.15
-# Relative. Normal flow depends on which tissue is sampled, and a lesion's residue may differ from
-# the rest in ways that no curve shows.
-_NORMAL_FLOW_ERROR = 0.05
-_CELL = 2.0  # mm; patches are judged on cells of about this size
-_NARROWEST = 6.0  # mm; a patch that holds no square this wide is a speck
-_RIM = 4.0  # mm; how far a patch's ragged edge may reach beyond such squares
-_IMPOSSIBLE = 1e-4  # a smaller probability is 0, which keeps maps quick to save
+_NORMAL_FLOW_ERROR = 0.05  # relative; it depends on which tissue is sampled
+# Relative. A lesion's bolus is dispersed in a way that no curve tells from lower flow, so this much
+# of each voxel's error is common to the lesion.
+_LESION_FLOW_ERROR = 0.1
 _SMALLEST = 1e-6  # stands in for a mean or a std of zero
-
-
-class Patches:
-    """Tells patches from specks among the `tissue` (y, x) of a slice, with `pixel` sizes in mm."""
-
-    def __init__(self, tissue: np.ndarray, pixel: np.ndarray) -> None:
-        step = np.maximum(np.rint(_CELL / pixel), 1).astype(int)
-        rows, columns = np.nonzero(tissue)
-        self._shape = tuple(-(-np.array(tissue.shape) // step))
-        self._cells = rows // step[0] * self._shape[1] + columns // step[1]
-        self._voxels = self._sums(None)
-        self._square = 2 * (_NARROWEST / (step * pixel) / 2).astype(int) + 1
-        self._reach = self._square + 2 * np.ceil(_RIM / (step * pixel) - 0.5).astype(int)
-        filled = ndimage.uniform_filter(self._voxels / step.prod(), self._square, mode="nearest")
-        self._is_solid = filled > 0.5
-
-    def _sums(self, values: np.ndarray | None) -> np.ndarray:
-        return np.bincount(self._cells, values, int(np.prod(self._shape))).reshape(self._shape)
-
-    def keep(self, probability: np.ndarray) -> np.ndarray:
-        """(n,) probabilities of the tissue's voxels, less what is only a speck.
-
-        This is a grey-level opening, so a wide patch stays however doubtful it is.
-        """
-        mean = np.where(self._voxels, self._sums(probability) / np.maximum(self._voxels, 1), 1)
-        throughout = ndimage.minimum_filter(mean, self._square) * self._is_solid
-        # Twice, so that a patch that is more likely than not is kept whole.
-        most = 2 * ndimage.maximum_filter(throughout, self._reach).astype(np.float32)
-        kept = np.minimum(probability, most.ravel()[self._cells])
-        return np.where(kept > _IMPOSSIBLE, kept, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +35,13 @@ class Evidence:
     low_flow, no_bolus
         (n,) probabilities of a flow below the core's threshold, and of one too low to time.
     tmax, tmax_std
-        (n,) seconds.
+        (n,) seconds. A voxel that is mostly fluid has a Tmax of minus infinity, and is never late.
     shared_flow, shared_timing
         (n,) the part of the voxel's standard error that is common to all voxels, from 0 to 1.
     """
 
     tissue: np.ndarray
-    patches: Patches
+    cells: Cells
     low_flow: np.ndarray
     no_bolus: np.ndarray
     tmax: np.ndarray
@@ -92,35 +60,40 @@ class Evidence:
     ) -> "Evidence":
         """From the (y, x) `planes` of SOURCE_MAPS on slice `z`."""
         prepared, model = study.prepared, study.model
-        tissue = np.isfinite(planes["cbf_mean"]) & ~prepared.vessels[z]
+        brain = np.isfinite(planes["cbf_mean"])
         if prepared.fluid is not None:
-            tissue &= ~prepared.fluid[z]
+            brain &= ~prepared.fluid[z]
+        tissue, pixel = brain & ~prepared.vessels[z], np.array(study.series.spacing[1:])
         flow, flow_std, tmax, tmax_std = (planes[name][tissue] for name in SOURCE_MAPS)
         flow, tmax_std = np.maximum(flow, _SMALLEST), np.maximum(tmax_std, _SMALLEST)
-        variance = np.log1p((flow_std / flow) ** 2)
         # An error in the scale of all flows cancels against the normal flow.
-        variance = np.maximum(variance - np.log1p(model.shared_error**2, dtype=np.float32), 0)
-        log_share = np.log(flow / normal_flow) - variance / 2
-        log_std = np.sqrt(variance + _NORMAL_FLOW_ERROR**2)
-        patches = Patches(tissue, np.array(study.series.spacing[1:]))
+        variance = np.log1p((flow_std / flow) ** 2) - math.log1p(model.shared_error**2)
+        log_std = np.sqrt(np.maximum(variance, _LESION_FLOW_ERROR**2) + _NORMAL_FLOW_ERROR**2)
+
+        # Fluid dilutes the flow on the rim, which is therefore judged by the tissue just inside.
+        cells, is_rim = Cells(tissue, pixel), rim_of(brain, pixel)[tissue]
+        inside = is_rim * cells.mean_nearby(flow, ~is_rim)
+        is_mostly_fluid = (flow < inside / 2) & (inside > _NO_BOLUS * normal_flow)
+        log_share = np.log(np.maximum(flow, inside) / normal_flow) - np.maximum(variance, 0) / 2
 
         def below(share: float) -> np.ndarray:
-            return patches.keep(ndtr((np.log(share, dtype=np.float32) - log_share) / log_std))
+            chance = ndtr((math.log(share) - log_share) / log_std)
+            return cells.without_specks(chance * ~is_mostly_fluid)
 
         return cls(
             tissue,
-            patches,
+            cells,
             low_flow=below(core_fraction),
             no_bolus=below(_NO_BOLUS),
-            tmax=tmax,
+            tmax=np.where(is_mostly_fluid, -np.inf, tmax),
             tmax_std=tmax_std,
-            shared_flow=_NORMAL_FLOW_ERROR / log_std,
+            shared_flow=math.hypot(_LESION_FLOW_ERROR, _NORMAL_FLOW_ERROR) / log_std,
             shared_timing=np.minimum(model.shared_timing_error / tmax_std, 1),
         )
 
     def late(self, seconds: float) -> np.ndarray:
         """(n,) probabilities of a Tmax above `seconds`."""
-        return self.patches.keep(ndtr((self.tmax - seconds) / self.tmax_std))
+        return self.cells.without_specks(ndtr((self.tmax - seconds) / self.tmax_std))
 
 
 def deficit(late: np.ndarray, no_bolus: np.ndarray) -> np.ndarray:
