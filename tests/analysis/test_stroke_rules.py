@@ -99,6 +99,11 @@ def test_tissue_without_a_bolus_is_core_whatever_its_tmax_but_fluid_is_not():
     assert stroke_summary(written(flow, 3 + 9 * LESION, fluid=LESION)).hypoperfusion.high == 0
 
 
+def test_the_blurred_edge_of_dead_tissue_belongs_to_it():
+    summary = stroke_summary(written(np.select([disc(45, 18, 12), LESION], [1, 8], NORMAL)))
+    assert summary.core.value == pytest.approx(LESION.sum() * VOXEL_ML, 0.01)
+
+
 def test_specks_and_the_rim_of_fluid_do_not_count():
     specks = np.random.default_rng(0).random(SHAPE) < 0.05
     bad = specks | disc(45, 50, 9)
@@ -224,7 +229,7 @@ def test_the_side_is_the_patients_however_the_head_lies(turn, side, mirrored):
     beside_the_midline = disc(14, 27, 7)
     summary = stroke_summary(written(NORMAL, 3 + 9 * beside_the_midline, affine=affine))
     assert (summary.side == side) != mirrored
-    assert dict(summary.rows())["Side"].startswith(f"{summary.side}, 100 %")
+    assert dict(summary.rows())["Side, with its share"].startswith(f"{summary.side}, 100 %")
 
 
 def test_lesions_on_both_sides_and_unknown_sides_are_told_apart():
@@ -232,7 +237,7 @@ def test_lesions_on_both_sides_and_unknown_sides_are_told_apart():
     assert (both.side, both.left_share.value) == ("both", pytest.approx(0.5))
     for result in (clear_stroke(oriented=False), clear_stroke(mask=BRAIN & (X < 36))):
         summary = stroke_summary(result)
-        assert (summary.side, dict(summary.rows())["Side"]) == (None, "unknown")
+        assert (summary.side, dict(summary.rows())["Side, with its share"]) == (None, "unknown")
 
 
 def test_the_seed_fixes_the_draws_and_barely_moves_the_bounds():

@@ -130,7 +130,7 @@ class StrokeSummary:
         intensity = self.intensity_ratio.text(2) if self.intensity_ratio else "no lesion"
         return [
             *rows,
-            ("Side", self._side_text()),
+            ("Side, with its share", self._side_text()),
             *((f"Tmax > {level} s, ml", str(ml)) for level, ml in self.tmax_volumes.items()),
             ("Hypoperfusion intensity ratio", intensity),
             (

@@ -29,17 +29,20 @@ class Cells:
     def _sums(self, values: np.ndarray | None) -> np.ndarray:
         return np.bincount(self._index, values, math.prod(self._shape)).reshape(self._shape)
 
-    def without_specks(self, probability: np.ndarray) -> np.ndarray:
-        """(n,) probabilities, less what is only a speck.
+    def near_patch(self, probability: np.ndarray) -> np.ndarray:
+        """(n,) the chance of lying in or at the fringe of a patch, from each voxel's own (n,).
 
         This is a grey-level opening, so a wide patch stays however doubtful it is.
         """
         mean = np.where(self._voxels, self._sums(probability) / np.maximum(self._voxels, 1), 1)
         throughout = ndimage.minimum_filter(mean, self._square) * self._is_solid
+        throughout[throughout < _IMPOSSIBLE] = 0
         reach = self._square + _window(_FRINGE, self._size) - 1
-        # Twice, so that a patch that is more likely than not is kept whole.
-        most = 2 * ndimage.maximum_filter(throughout, reach).astype(np.float32)
-        kept = np.minimum(probability, most.ravel()[self._index])
+        return ndimage.maximum_filter(throughout, reach).astype(np.float32).ravel()[self._index]
+
+    def without_specks(self, probability: np.ndarray) -> np.ndarray:
+        """(n,) probabilities. A patch that is more likely than not is kept whole."""
+        kept = np.minimum(probability, 2 * self.near_patch(probability))
         return np.where(kept > _IMPOSSIBLE, kept, 0)
 
     def mean_nearby(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:

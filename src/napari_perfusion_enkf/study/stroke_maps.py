@@ -80,11 +80,15 @@ class Evidence:
             chance = ndtr((math.log(share) - log_share) / log_std)
             return cells.without_specks(chance * ~is_mostly_fluid)
 
+        # Around tissue without a bolus, pooling lends voxels the timing of healthy neighbours, and
+        # some of their flow. So there, twice the flow is still too little.
+        no_bolus = below(_NO_BOLUS)
+        fringe = np.minimum(cells.near_patch(no_bolus), below(2 * _NO_BOLUS))
         return cls(
             tissue,
             cells,
             low_flow=below(core_fraction),
-            no_bolus=below(_NO_BOLUS),
+            no_bolus=np.maximum(no_bolus, fringe),
             tmax=np.where(is_mostly_fluid, -np.inf, tmax),
             tmax_std=tmax_std,
             shared_flow=math.hypot(_LESION_FLOW_ERROR, _NORMAL_FLOW_ERROR) / log_std,
