@@ -88,6 +88,13 @@ def test_an_oblique_image_lies_under_the_maps(
     assert user.colour_at(middle)[0] > user.colour_at(np.add(middle, (0, 4, 0)))[0] + 40
 
 
+def test_the_files_of_one_volume_open_once(user, study_file, oblique, tmp_path):
+    user.drop(study_file)
+    files = write_dicom(Series(oblique[1][None], [0], oblique[0], "MR"), tmp_path).iterdir()
+    assert len(user.viewer.open([str(path) for path in files][:3], plugin=PLUGIN)) == 1
+    user.wait()
+
+
 def test_a_volume_opened_first_finds_its_study(
     user, study_file, centre, oblique, save_nifti, tmp_path
 ):

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pydicom import dcmread
+
 from ..core.errors import InputError
 from ..core.series import Series
 from ..io.image_files import image_stem, is_image_file
@@ -72,6 +74,15 @@ def find_series(study: Study, path: Path) -> Reunion:
 def phantom_study(name: str, phantom: Phantom) -> Study:
     _ = phantom.truth, phantom.tmax_svd
     return _with_window(Study.of_series(name, phantom.series, phantom))
+
+
+def series_key(path: Path) -> int | None:
+    """Alike for the files of one DICOM series in one folder; None for anything else."""
+    try:
+        uid = dcmread(path, stop_before_pixels=True).get("SeriesInstanceUID")
+    except Exception:  # the reader proper will say what is wrong, if anything is
+        return None
+    return hash((path.parent, uid)) if uid else None
 
 
 def study_name(path: Path) -> str:

@@ -11,12 +11,13 @@ import napari
 from ..core.errors import InputError
 from .catalogue import catalogue, first_roles, opening_roles
 from .layer_data import LayerData
-from .opening import Opened, Reunion, open_path, phantom_study
+from .opening import Opened, Reunion, open_path, phantom_study, series_key
 from .overlays import Overlay
 from .samples import SAMPLES
 from .study import Study
 
 NO_LAYERS: list[LayerData] = [(None,)]
+_SERIES = "dropped series"  # in a layer's metadata: which DICOM series, and on which study
 
 # Without a window there is no current study, so a volume is laid on the one opened last.
 _without_window: "weakref.WeakValueDictionary[str, Study]" = weakref.WeakValueDictionary()
@@ -31,11 +32,17 @@ def read(path: Path) -> list[LayerData]:
     # napari reads files that are dropped together one by one, and each brings its whole series.
     if any(study.series and path.absolute() in study.series.dicom_files for study in studies):
         return NO_LAYERS
+    key = (series_key(path), workspace.study)
+    if key[0] and any(layer.metadata.get(_SERIES) == key for layer in workspace.viewer.layers):
+        return NO_LAYERS
     try:
-        return _in_window(f"Reading {path.name}", _dropped, path, workspace.study, studies)
+        layers = _in_window(f"Reading {path.name}", _dropped, path, workspace.study, studies)
     except InputError:
         _then(lambda panel: panel.ask_about(path))
         return NO_LAYERS
+    if key[0] and layers is not NO_LAYERS:
+        layers[0][1]["metadata"][_SERIES] = key
+    return layers
 
 
 def sample(key: str) -> list[LayerData]:
@@ -73,7 +80,10 @@ def _in_window(title: str, work: Callable[..., Opened], *args: Any) -> list[Laye
     if answer is None or not workspace.has_window:
         return NO_LAYERS
     opened, layers = answer
-    _then(lambda panel: panel.welcome(opened))
+    if isinstance(opened, Reunion):
+        workspace.panel().welcome(opened)  # it brings no layers to wait for
+    else:
+        _then(lambda panel: panel.welcome(opened))
     return layers
 
 

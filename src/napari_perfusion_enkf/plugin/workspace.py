@@ -114,7 +114,7 @@ class Workspace(QObject):
     def replace_series(self, study: Study, newer: Study) -> None:
         """Give `study` another scan of the same voxels, and drop what followed from the old."""
         study.grid, study.series, study.phantom = newer.grid, newer.series, newer.phantom
-        study.prepared, study.typical_image = None, newer.typical_image
+        study.prepared, study.unfinished, study.typical_image = None, None, newer.typical_image
         self.set_result(study, None)
         self.layers.remove(study, [role for role in self.layers.of(study) if is_computed(role)])
         self.add_study(study)

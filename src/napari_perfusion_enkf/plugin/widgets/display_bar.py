@@ -16,9 +16,10 @@ from ..roles import BASELINE, IMAGE, PEAK, SERIES, is_background
 from ..study import Study
 from ..workspace import Workspace
 from .jobs import JobBar
-from .parts import Choice, caption, row, stack
+from .parts import Choice, caption, one_shot, row, stack
 
 _OWN_BACKGROUNDS = {SERIES: "on the frames", BASELINE: "on the baseline", PEAK: "on the peak"}
+_NOTE_MS = 30_000
 _SEE_THROUGH = 0.6  # the maps' opacity once another image is put under them
 
 
@@ -35,6 +36,8 @@ class DisplayBar(QWidget):
         self.opacity.setFixedWidth(70)
         self.plane.setFixedWidth(92)
         self.jobs = JobBar()
+        self._read = one_shot(self, _NOTE_MS)
+        self._read.timeout.connect(self.jobs.message.hide)
         self._row = row(caption("View"), self.plane, self.background, self.opacity)
         stack(self, self._row, self.jobs)
         self.plane.chosen.connect(self._turn)
@@ -61,7 +64,7 @@ class DisplayBar(QWidget):
     def present(self, overlay: Overlay) -> None:
         """Take up a volume that has its layer: an image goes under the maps."""
         layers, study, role = self._workspace.layers, overlay.study, overlay.picture.role
-        self.jobs.message.warn(overlay.notes)
+        self._tell([overlay])
         if study is None or (layer := layers.of(study).get(role)) is None:
             return
         layers.restack(study, layer)
@@ -85,8 +88,16 @@ class DisplayBar(QWidget):
                 workspace.viewer.layers.remove(layer)
                 self.add(overlay)
                 self.present(overlay)
-        self.jobs.message.warn([note for overlay in overlays for note in overlay.notes])
+        self._tell(overlays)
         workspace.layers.fit()
+
+    def _tell(self, overlays: list[Overlay]) -> None:
+        """Notes give their room back after a while, unless a volume could not be placed."""
+        self.jobs.message.warn([note for overlay in overlays for note in overlay.notes])
+        if all(overlay.study for overlay in overlays):
+            self._read.start()
+        else:
+            self._read.stop()
 
     def _turn(self, plane: str) -> None:
         self._workspace.viewer.dims.ndisplay = 2

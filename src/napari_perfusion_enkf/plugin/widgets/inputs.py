@@ -19,9 +19,10 @@ from ..results import ensure_layers, show_roles
 from ..roles import ARTERY, MASK, PEAK, VEIN
 from ..study import Study, role_of
 from ..workspace import Workspace
+from .dialogs import ask_to_open
 from .input_plots import MotionPlots, VesselPlot, VoxelPlot
 from .jobs import Latest
-from .parts import Collapsible, Message, Page, ask_to_open, button, caption, row
+from .parts import Collapsible, Message, Page, button, caption, row
 from .running import Running
 from .settings_form import SettingsForm
 from .source_choice import SourceChoice

@@ -17,8 +17,9 @@ from ..roles import INSPECTED, REGIONS
 from ..workspace import Workspace
 from .chosen_range import ChosenRange
 from .curve_plots import CurvePlots
+from .dialogs import ask_to_save
 from .jobs import JobBar, Latest, explain
-from .parts import Message, TableWidget, ask_to_save, button, one_shot, row
+from .parts import Message, TableWidget, button, one_shot, row
 from .readings import Reading, figure, quantities_table
 from .source_choice import SourceChoice
 from .tool import Tool

@@ -16,20 +16,9 @@ from ..foreign import describe_layer, layer_spacing, layer_study, offered_layers
 from ..opening import Opened, open_path, open_series, open_volume, phantom_study, study_name
 from ..samples import SAMPLES
 from ..workspace import Workspace
+from .dialogs import ask_for_folder, ask_to_open
 from .jobs import JobBar, one_step
-from .parts import (
-    Choice,
-    Message,
-    Page,
-    TableWidget,
-    ask_for_folder,
-    ask_to_open,
-    button,
-    form,
-    heading,
-    parse_number,
-    row,
-)
+from .parts import Choice, Message, Page, TableWidget, button, form, heading, parse_number, row
 
 COLUMNS = ("Series", "Type", "Size", "Frames", "Step")
 UNKNOWN = "choose…"

@@ -21,19 +21,10 @@ from ..opening import find_series
 from ..results import show_roles, update_layers
 from ..study import Study
 from ..workspace import Workspace
+from .dialogs import ask_for_folder, ask_to_open
 from .input_plots import VesselPlot
 from .jobs import JobBar, one_step
-from .parts import (
-    Collapsible,
-    Message,
-    Page,
-    ask_for_folder,
-    ask_to_open,
-    button,
-    column,
-    row,
-    stack,
-)
+from .parts import Collapsible, Message, Page, button, column, row, stack
 from .saving import Saving
 from .settings_form import SettingsForm
 

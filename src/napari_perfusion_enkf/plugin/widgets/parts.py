@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
-from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import Container
@@ -12,7 +11,6 @@ from qtpy.QtWidgets import (
     QAbstractItemView,
     QComboBox,
     QDoubleSpinBox,
-    QFileDialog,
     QFrame,
     QHBoxLayout,
     QHeaderView,
@@ -261,20 +259,3 @@ def parse_number(text: str, label: str) -> float | None:
         return float(text.replace(",", "."))
     except ValueError:
         raise InputError(f"{label} must be a number, not '{text}'.") from None
-
-
-def ask_to_open(parent: QWidget, title: str, kinds: str = "") -> Path | None:
-    return _chosen(QFileDialog.getOpenFileName(parent, title, "", kinds)[0])
-
-
-def ask_to_save(parent: QWidget, title: str, name: str) -> Path | None:
-    """The dialog itself asks before a file is replaced."""
-    return _chosen(QFileDialog.getSaveFileName(parent, title, name, f"*{Path(name).suffix}")[0])
-
-
-def ask_for_folder(parent: QWidget, title: str) -> Path | None:
-    return _chosen(QFileDialog.getExistingDirectory(parent, title))
-
-
-def _chosen(path: str) -> Path | None:
-    return Path(path) if path else None

@@ -19,8 +19,9 @@ from ...study.pipeline import threshold_steps
 from ..shown import drawn_regions, with_live_range
 from ..study import Study
 from ..workspace import Workspace
+from .dialogs import ask_for_folder, ask_to_save
 from .jobs import JobBar
-from .parts import ask_for_folder, ask_to_save, button, row, stack
+from .parts import button, row, stack
 from .settings_form import SettingsForm
 
 

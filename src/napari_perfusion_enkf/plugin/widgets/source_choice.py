@@ -7,7 +7,8 @@ from qtpy.QtCore import Signal
 
 from ..choices import Given
 from ..workspace import Workspace
-from .parts import Choice, ask_to_open
+from .dialogs import ask_to_open
+from .parts import Choice
 
 FROM_FILE = "From a file…"
 
