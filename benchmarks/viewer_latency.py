@@ -147,14 +147,18 @@ def measure_replay(workspace: Workspace, model: str, canvas: QOpenGLWidget) -> N
     replay.start_button.click()
     hatching = workspace.layers.of(workspace.study)[GAPS]
     frames = range(replay.recording.first - 1, len(workspace.result.series.times))
+    drawn = QEventLoop()
+    canvas.frameSwapped.connect(drawn.quit)
     for what in ("while it is computed", "once it is computed"):
         start = clocks()
         for frame in frames:
             workspace.sliders.go_to_frame(frame)
-            wait(lambda: not (hatching.visible and replay.jobs.busy))
+            if hatching.visible:
+                wait(lambda: not (hatching.visible and replay.jobs.busy))
             if hatching.visible:
                 raise RuntimeError(replay.jobs.message.text())
-            canvas.grabFramebuffer()
+            canvas.update()
+            drawn.exec()
         print(
             f"{f'{model}: replay, {what}':<48}{len(frames) / (clocks() - start)[0]:6.1f} frames/s"
         )

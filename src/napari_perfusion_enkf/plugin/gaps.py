@@ -16,6 +16,7 @@ _STRIPE, _BETWEEN = 230, 70  # opacity, of 255
 class Hatching:
     def __init__(self, layers: Layers, sliders: Sliders) -> None:
         self._layers, self._sliders = layers, sliders
+        self._drawn: tuple[object, ...] = ()
 
     def update(self, study: Study | None, tiled: bool) -> None:
         """Hatch the study's `gaps` in the maps that are in view."""
@@ -28,15 +29,23 @@ class Hatching:
             slices &= {self._sliders.slice}
         layer = self._layers.of(study).get(GAPS)
         if slices and not tiled:
-            values = np.zeros(study.grid.shape, np.uint8)
-            for z in slices:
-                values[z] = _pattern(study.grid.shape, z) * study.inputs.mask[z]
             reason = next(gap.reason for gap in gaps if gap.slices)
-            style = {"colormap": fading("#b0b0b0"), "contrast_limits": (0, 255)}
-            picture = Picture(GAPS, f"Hatched: {reason}", values, style=style)
-            self._layers.put(study, picture, visible=True).visible = True
+            wanted = (id(layer), id(study.inputs), slices, reason)
+            if layer is None or wanted != self._drawn:  # replay asks for the same at every frame
+                layer = self._layers.put(study, _picture(study, slices, reason))
+                self._drawn = (id(layer), *wanted[1:])
+            if not layer.visible:
+                layer.visible = True
         elif layer is not None and layer.visible:
             layer.visible = False
+
+
+def _picture(study: Study, slices: set[int], reason: str) -> Picture:
+    values = np.zeros(study.grid.shape, np.uint8)
+    for z in slices:
+        values[z] = _pattern(study.grid.shape, z) * study.inputs.mask[z]
+    style = {"colormap": fading("#b0b0b0"), "contrast_limits": (0, 255)}
+    return Picture(GAPS, f"Hatched: {reason}", values, style=style)
 
 
 def _pattern(shape: tuple[int, ...], z: int) -> np.ndarray:
