@@ -99,6 +99,16 @@ def test_tissue_without_a_bolus_is_core_whatever_its_tmax_but_fluid_is_not():
     assert stroke_summary(written(flow, 3 + 9 * LESION, fluid=LESION)).hypoperfusion.high == 0
 
 
+def test_slices_without_tissue_and_traces_of_a_lesion_give_no_numbers_of_their_own():
+    z = np.arange(4)[:, None, None]
+    result = written(30, tmax_std=0.82, flow_error=0.3, mask=BRAIN & (z > 0), fluid=z == 1)
+    assert np.isnan(slice_stroke_maps(result, 0, 0.3, 6)["p_core"]).all()
+    summary = stroke_summary(result)
+    assert 0 < summary.hypoperfusion.value < 0.1
+    assert not math.isfinite(summary.mismatch_ratio.value)
+    assert summary.hypoperfusion.low == 0
+
+
 def test_the_blurred_edge_of_dead_tissue_belongs_to_it():
     summary = stroke_summary(written(np.select([disc(45, 18, 12), LESION], [1, 8], NORMAL)))
     assert summary.core.value == pytest.approx(LESION.sum() * VOXEL_ML, 0.01)

@@ -19,7 +19,14 @@ from ..study.result import Result
 from ..study.stroke_maps import Evidence, source_planes
 from .draws import VOXELS, Tally, draw_volumes
 from .sides import Midline
-from .stroke_volumes import LEAST_LESION, TMAX_LEVELS, Interval, StrokeSummary, TargetProfile
+from .stroke_volumes import (
+    LEAST_LESION,
+    LEAST_SHOWN,
+    TMAX_LEVELS,
+    Interval,
+    StrokeSummary,
+    TargetProfile,
+)
 
 _STAGE = "Measuring the lesion"
 _ONE_SIDED = 0.75  # of the hypoperfusion
@@ -158,7 +165,7 @@ def _tally(result: Result, z: int, normal_flow: float, midline: Midline | None) 
 def _interval(values: np.ndarray) -> Interval:
     """From the estimate followed by its draws, of which those that are NaN do not count."""
     value, draws = float(values[0]), values[1:][~np.isnan(values[1:])]
-    if not draws.size:
+    if math.isnan(value) or not draws.size:
         return Interval(value, value, value)
     low, high = np.quantile(draws, [0.05, 0.95], method="inverted_cdf").tolist()
     # A lesion that is improbable but large has a mean beyond its 95 % point.
@@ -172,7 +179,9 @@ def _volume(ml: np.ndarray) -> Interval:
 
 
 def _ratio(first: np.ndarray, second: np.ndarray) -> Interval:
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+    """A volume that is shown as 0.0 ml counts as none."""
+    first, second = (np.where(ml < LEAST_SHOWN, 0, ml) for ml in (first, second))
+    with np.errstate(divide="ignore", invalid="ignore"):
         return _interval(first / second)
 
 

@@ -12,13 +12,13 @@ from ..study.maps import STROKE_MAPS, describe
 
 DEFINITION = 2
 TMAX_LEVELS = (4, 6, 8, 10)  # s
+LEAST_SHOWN = 0.05  # ml; less is shown as 0.0
 LEAST_LESION = 1.0  # ml; less has no side and no intensity ratio
 EARLIER_DEFINITION = (
     "These volumes follow the earlier definition: hypoperfusion by the residue's peak time, which "
     "is shorter than the conventional Tmax, and core anywhere in the mask. Run the study again "
     "before comparing them with others."
 )
-_LEAST_CORE = 0.05  # ml; less is shown as 0.0
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class StrokeSummary:
     def rows(self) -> list[tuple[str, str]]:
         """Labels and values for a table; the first four are the volumes and their mismatch."""
         earlier = "" if self.definition == DEFINITION else ", earlier definition"
-        ratio = str(self.mismatch_ratio) if self.core.value >= _LEAST_CORE else "no core"
+        ratio = str(self.mismatch_ratio) if self.core.value >= LEAST_SHOWN else "no core"
         rows = [
             (
                 f"Core (flow < {100 * self.core_fraction:g} % of normal{earlier}), ml",

@@ -27,7 +27,8 @@ class Cells:
         self._is_solid = filled > 0.5
 
     def _sums(self, values: np.ndarray | None) -> np.ndarray:
-        return np.bincount(self._index, values, math.prod(self._shape)).reshape(self._shape)
+        sums = np.bincount(self._index, values, math.prod(self._shape))
+        return sums.astype(float, copy=False).reshape(self._shape)
 
     def near_patch(self, probability: np.ndarray) -> np.ndarray:
         """(n,) the chance of lying in or at the fringe of a patch, from each voxel's own (n,).

@@ -11,7 +11,7 @@ from ..core.curve import Curve
 from ..core.errors import InputError
 from ..core.progress import Progress, Steps, finish
 from ..core.series import Series
-from ..core.settings import UNITS, Settings
+from ..core.settings import STROKE_SETTINGS, UNITS, Settings
 from ..inference.compiled import needs_compiling
 from ..inference.learn import learn
 from ..inference.model import Model
@@ -149,6 +149,7 @@ def threshold_steps(result: Result, **thresholds: Any) -> Steps[Result]:
 
     No slice is filtered again, unless the result lacks the conventional Tmax.
     """
+    assert set(thresholds) <= set(STROKE_SETTINGS), "any other setting needs a new run"
     settings = replace(result.settings, **thresholds)
     if settings == result.settings and result.normal_flow is not None:
         return result
