@@ -15,6 +15,7 @@ from napari_perfusion_enkf.inference.adaptive.bank import (
     deviation_widths,
     member_parameters,
 )
+from napari_perfusion_enkf.inference.adaptive.basis import Basis
 from napari_perfusion_enkf.inference.adaptive.filters import Filters, Observed, run, thin
 from napari_perfusion_enkf.inference.adaptive.mixture import Mixture
 from napari_perfusion_enkf.inference.adaptive.readouts import Readouts
@@ -43,11 +44,11 @@ def test_the_bank_equals_sequential_filters_weighted_by_their_innovations(respon
     rng = np.random.default_rng(0)
     members = np.sort(rng.choice(np.prod(GRID), 400, replace=False))
     filters = Filters(members, rng.uniform(0.01, 0.04, 400), rng.dirichlet(np.ones(400)))
-    bank = Bank.of(responses, TIMES, members, free_offset=False)
-    study = population(3, noise=3)
-    observed = Observed.of(bank, study.curves, np.full(3, 9.0), deviation=0)
-    readout = Readouts(Settings(), responses, doubt=0).readout("cbf", filters, bank)
-    ours = Mixture(*run(filters, observed, readouts=[readout]).mixtures[0], positive=True)
+    basis = Basis.spanning(responses.typical_curves(TIMES), TIMES, np.ones(50), free_offset=False)
+    bank, study = Bank.of(responses, basis, members), population(3, noise=3)
+    observed = Observed.of(bank, basis.coefficients(study.curves, TIMES), np.full(3, 9.0), 0)
+    readout = Readouts(Settings(), responses).of("cbf", filters, bank)
+    ours = Mixture.of_moments(*run(filters, observed, readouts=[readout]).mixtures[0], True)
 
     curves, widths = responses.at(TIMES, members), deviation_widths(members)
     nominal = 6000 * filters.volumes / member_parameters(members)[1]
@@ -106,7 +107,7 @@ def test_thinning_keeps_the_budget_and_the_distribution(seed, budget):
 def test_a_mixtures_quantile_inverts_its_distribution(seed, probability, positive):
     rng = np.random.default_rng(seed)
     parts = rng.dirichlet(np.ones(5)), rng.uniform(1, 80, 5), rng.lognormal(0, 1.5, 5)
-    mixture = Mixture(*(part[:, None].astype("f4") for part in parts), positive)
+    mixture = Mixture.of_moments(*(part[:, None].astype("f4") for part in parts), positive)
     assert mixture.below(float(mixture.quantile(probability)[0]))[0] == pytest.approx(
         probability, abs=1e-3
     )

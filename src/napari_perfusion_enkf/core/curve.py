@@ -36,17 +36,20 @@ class AifError:
     noise
         Of one sample, in the AIF's unit.
     scale
-        Of its height, relative. Zero where flow has no absolute scale to be wrong in.
+        Of its height, relative.
     timing
         Of its place in time, in seconds.
     width
         Of its width, relative: what slower voxels, saturation or motion may have done to it.
+    relative
+        Its height is unknown altogether, as in DSC, so flows only compare with each other.
     """
 
     noise: float = 0.0
     scale: float = 0.0
     timing: float = 0.0
     width: float = 0.0
+    relative: bool = False
 
 
 def check_times(times: np.ndarray) -> None:

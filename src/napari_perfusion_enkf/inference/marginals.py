@@ -7,7 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from .compiled import compiled, single
+from ..parallel.compiling import compiled
+from .compiled import single
 
 
 class Marginal(Protocol):
@@ -23,9 +24,6 @@ class Marginal(Protocol):
         """P(quantity < value), for a finite value."""
 
     def quantile(self, probability: float) -> np.ndarray: ...
-
-    def unshared(self) -> "Marginal":
-        """The same without the error that all voxels have in common."""
 
 
 @dataclass(frozen=True)
@@ -77,9 +75,6 @@ class ShiftedSpreads:
     def std(self) -> np.ndarray:
         return single(np.array([spread.std for spread in self.spreads]))[self.which]
 
-    def unshared(self) -> "ShiftedSpreads":
-        return self
-
     def below(self, value: float) -> np.ndarray:
         reach = np.array([spread.grid[-1] for spread in self.spreads])
         tables = np.array([spread.cdf for spread in self.spreads])
@@ -112,9 +107,6 @@ class QuantileTable:
     def joined(cls, parts: list["QuantileTable"]) -> "QuantileTable":
         columns = zip(*((part.mean, part.std, part.table) for part in parts), strict=True)
         return cls(*map(np.concatenate, columns))
-
-    def unshared(self) -> "QuantileTable":
-        return self
 
     def below(self, value: float) -> np.ndarray:
         passed = np.count_nonzero(self.table < value, axis=1)

@@ -15,29 +15,34 @@ class Pools:
         (rank, p) the curves in the scan's basis, and (p,) the variance of their noise.
     of_voxel
         (n,) each voxel's pool.
-    size
-        (n,) the voxel's curve over its pool's.
     contrast
-        (n,) the log of how much more the voxel enhances than the voxels in its pool do.
-    size_variance, lateness_variance
-        (n,) what noise leaves unknown of that relation: in log size, and in s^2.
+        (n,) the log of the voxel's size over its pool's.
+    contrast_variance, lateness_variance
+        (n,) what noise leaves unknown of that, and of how much later the voxel is, in s^2.
+    mixing
+        (n,) s^2: the variance of lateness within the pool, which is large at a lesion's edge.
     """
 
     coefficients: np.ndarray
     variance: np.ndarray
     of_voxel: np.ndarray
-    size: np.ndarray
     contrast: np.ndarray
-    size_variance: np.ndarray
+    contrast_variance: np.ndarray
     lateness_variance: np.ndarray
+    mixing: np.ndarray
 
     @classmethod
     def of_single_curves(cls, coefficients: np.ndarray, variance: np.ndarray) -> "Pools":
         zeros = np.zeros(len(variance), np.float32)
-        return cls(coefficients, variance, np.arange(len(zeros)), zeros + 1, zeros, zeros, zeros)
+        return cls(coefficients, variance, np.arange(len(zeros)), zeros, zeros, zeros, zeros)
+
+    @property
+    def size(self) -> np.ndarray:
+        """(n,) each voxel's curve over its pool's."""
+        return np.exp(self.contrast)
 
     def _per_voxel(self) -> list[np.ndarray]:
-        return [self.size, self.contrast, self.size_variance, self.lateness_variance]
+        return [self.contrast, self.contrast_variance, self.lateness_variance, self.mixing]
 
     def take(self, index: np.ndarray | list[int]) -> "Pools":
         """Some voxels, each with a copy of its pool."""

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.settings import UNITS
+from ..core.settings import unit_of
 from ..parallel.threads import serial_blas
 from .marginals import Marginal
 from .model import Block, Members, Model, Voxels
@@ -29,7 +30,7 @@ class Quantity:
     def _moment(self, which: str) -> Any:
         if which not in self._kept:
             self._kept[which] = self._answer(attrgetter(which))
-        return self._kept[which]
+        return copy(self._kept[which])  # the caller may write to it
 
     @property
     def mean(self) -> Any:
@@ -38,12 +39,6 @@ class Quantity:
     @property
     def std(self) -> Any:
         return self._moment("std")
-
-    @property
-    def unshared(self) -> "Quantity":
-        """The posterior without the error common to all voxels, which cancels between them."""
-        answer = self._answer
-        return Quantity(self.unit, lambda ask: answer(lambda each: ask(each.unshared())), {})
 
     def quantile(self, q: float) -> Any:
         """The value that the quantity stays below with probability `q`."""
@@ -97,7 +92,9 @@ class Quantities(ABC):
     def __getitem__(self, name: str) -> Quantity:
         self._check_name(name)
         return Quantity(
-            UNITS[name], partial(self._answer, name), self._moments.setdefault(name, {})
+            unit_of(name, self._model.settings.per_mass),
+            partial(self._answer, name),
+            self._moments.setdefault(name, {}),
         )
 
     @property

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..core.curve import AifError, Curve, check_times
 from ..core.errors import InputError
+from ..core.series import MAX_FRAMES
 from ..parallel.threads import map_threads, spans
 from .compiled import energy, single
 
 CURVES_PER_PART = 16_384
-MAX_FRAMES = 2_000
 MAX_DURATION = 600  # s
 
 _ABSURD = 1e6  # times the AIF's peak: no mistake of unit comes near, and squares soon overflow

@@ -29,7 +29,7 @@ _VEIN_TRANSIT = (6.5, 6.0)  # mean in seconds, and shape, of the gamma-distribut
 
 
 @dataclass(frozen=True)
-class Bolus:
+class Injection:
     """An arterial input: a gamma variate, its second pass, and the level that stays."""
 
     arrival: float
@@ -37,7 +37,7 @@ class Bolus:
     peak: float
 
     @classmethod
-    def of_patient(cls, modality: str, seed: int) -> "Bolus":
+    def of_patient(cls, modality: str, seed: int) -> "Injection":
         factors = 1 + _PATIENT_SPREAD * np.random.default_rng([seed, 3]).uniform(-1, 1, 3)
         return cls(*(factors * (*_TIMING[modality], _PEAK)).tolist())
 
@@ -63,7 +63,7 @@ def table_places(row: np.ndarray | int, dispersion: np.ndarray, delay: np.ndarra
     return (start - np.rint(delay / STEP)).astype(np.int32)
 
 
-def look_up(bolus: Bolus, residue: str, places: np.ndarray, time: float) -> np.ndarray:
+def look_up(bolus: Injection, residue: str, places: np.ndarray, time: float) -> np.ndarray:
     """HU at `time` of the curves at `places`: of pure blood, or of tissue with a flow of 1."""
     table = _table(bolus, residue)
     step, part = divmod(float(time) / STEP, 1)
@@ -71,7 +71,7 @@ def look_up(bolus: Bolus, residue: str, places: np.ndarray, time: float) -> np.n
 
 
 @lru_cache(maxsize=4)
-def _table(bolus: Bolus, residue: str) -> np.ndarray:
+def _table(bolus: Injection, residue: str) -> np.ndarray:
     """(dispersion, row, time) float32, flattened."""
     edges = STEP * np.arange(_STEPS + 1)
     mean, shape = _VEIN_TRANSIT

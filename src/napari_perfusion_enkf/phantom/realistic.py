@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from .anatomy import GREYS, WHITES, Label, grid_axes, grid_spacing
-from .bolus import ARTERY_ROW, TRANSIT_TIMES, VEIN_ROW, Bolus, look_up, table_places
+from .bolus import ARTERY_ROW, TRANSIT_TIMES, VEIN_ROW, Injection, look_up, table_places
 from .circulation import Circulation, Place, smooth_field
 from .head import CurveReadout
 from .partial_volume import slice_shares
@@ -52,7 +52,7 @@ class RealisticHead:
     shape: tuple[int, ...]
     times: np.ndarray = field(compare=False)
     modality: str
-    bolus: Bolus
+    bolus: Injection
     lesion: float
     delay: float
     residue: str

@@ -12,7 +12,7 @@ from ..core.curve import Curve
 from ..core.errors import InputError
 from ..core.series import Series
 from . import anatomy, curves, scanner
-from .bolus import LONGEST_SCAN, Bolus
+from .bolus import LONGEST_SCAN, Injection
 from .head import Head
 from .labelled import LabelledHead
 from .realistic import RealisticHead
@@ -118,7 +118,7 @@ def make_phantom(
 
     head: Head
     if realistic:
-        bolus = Bolus.of_patient(modality, seed)
+        bolus = Injection.of_patient(modality, seed)
         head = RealisticHead(
             tuple(shape), times, modality, bolus, lesion, delay, residue, artery_fraction, seed
         )

@@ -134,7 +134,7 @@ def analysis_steps(
             prepared, earlier = (yield from in_background(preparing, Progress("Reading"))), None
         if not any(prepared.mask[z].any() for z in slices):
             raise InputError("The mask is empty on the chosen slices. Choose others.")
-        scan = scan_of(series, prepared, threads)
+        scan = scan_of(series, prepared)
         if earlier is not None and reuse.has_same_model(earlier, settings):
             model = replace(earlier.model, settings=settings)
         else:

@@ -53,7 +53,7 @@ class _Slices:
         return self.lazy(z)()
 
 
-def scan_of(series: Series, prepared: Prepared, threads: int) -> Scan:
+def scan_of(series: Series, prepared: Prepared) -> Scan:
     return Scan(
         _Slices(series, prepared),
         prepared.mask.shape,
@@ -62,7 +62,7 @@ def scan_of(series: Series, prepared: Prepared, threads: int) -> Scan:
         prepared.baseline_frames,
         prepared.frame_weights,
         series.spacing,
-        prepared.aif_error,
+        prepared.aif_error and replace(prepared.aif_error, relative=prepared.relative),
         np.array([plane.any() for plane in prepared.mask]),
     )
 

@@ -71,7 +71,7 @@ class Basis:
         rows = self.rows * self.weights
         if len(times) > 1 and not np.array_equal(times, self.times):
             rows = rows @ CubicSpline(times, np.eye(len(times)))(self.times.clip(*times[[0, -1]]))
-        return project(single(rows), curves)
+        return project(single(rows), single(curves))
 
     def noise(self, curves: np.ndarray) -> np.ndarray:
         """(NOISE_ROWS, n) samples of the noise in the coefficients of curves (t, n)."""

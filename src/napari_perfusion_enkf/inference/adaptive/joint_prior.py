@@ -6,14 +6,14 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from ..compiled import single
-from .bank import CELLS, GRID, VOLUME_RATIO
+from .bank import CELLS, GRID, VOLUME_RATIO, Bank
 from .filters import Filters, Observed, run, thin
+from .likelihoods import Examined
 from .physiology import ALLOWED, CELL_PRIOR, IN_VESSELS, VOLUME_PRIOR, VOLUMES
-from .shape_prior import Likelihoods, ShapePrior, shape_weights
+from .shape_mixture import ShapePrior
 from .smoothed_em import Smoother, fit_weights
 
 _BROAD = CELL_PRIOR[..., None] * VOLUME_PRIOR
-_SCAN_SHAPES = 10  # the scan's mixture of shapes counts as this many of a group's curves
 _CANDIDATES = 3000  # points of the joint grid that the fit tries
 _ELSEWHERE = 0.05  # share of a first guess that is spread over the rest of the scan's range
 
@@ -31,22 +31,13 @@ class JointPrior:
         return cls(scan.shapes, scan.cells[..., None] * VOLUME_PRIOR)
 
     @classmethod
-    def guess(
-        cls,
-        scan: ShapePrior,
-        clear: Likelihoods,
-        curve_norms: np.ndarray,
-        norms: np.ndarray,
-        faint: int,
-    ) -> "JointPrior":
-        """From the clear curves, their `curve_norms` (n,) and the members' (shapes, cells).
-
-        `faint` more curves were too weak to show anything.
-        """
+    def guess(cls, scan: ShapePrior, seen: Examined, bank: Bank) -> "JointPrior":
+        """From the cells that the curves fit, and the volume that their norm then asks for."""
+        clear, curve_norms, faint = seen.likelihoods, seen.norms, seen.faint
         if not len(curve_norms):
             return cls.of_scan(scan)
-        cells = single(scan.cells.ravel()[clear.cells])
-        shapes = shape_weights(cells @ clear.values, _SCAN_SHAPES * scan.shapes, scan.shapes)
+        cells, shapes = single(scan.cells.ravel()[clear.cells]), single(scan.shapes[clear.shapes])
+        norms = bank.norms.reshape(-1, CELLS)
         share = cells[:, None] * np.tensordot(shapes, clear.values, 1)
         share /= share.sum(0) + 1e-30
 
@@ -66,7 +57,7 @@ class JointPrior:
 
         elsewhere = scan.cells[..., None] * gaussian_filter(counts.sum((0, 1)), 2.5, mode="nearest")
         joint = Smoother(counts, _BROAD, len(curve_norms))(counts) + _ELSEWHERE * elsewhere
-        return cls(shapes, joint / joint.sum())
+        return cls(scan.shapes, joint / joint.sum())
 
     def within(self, delays: np.ndarray) -> "JointPrior":
         """With only the `delays` (delays,) bool."""

@@ -12,7 +12,7 @@ The posterior of the standardised deviation has mean g v strength e / t and vari
 
 import numpy as np
 
-from ..compiled import compiled
+from ...parallel.compiling import compiled
 
 TILE = 64
 PARTS = 5  # Gaussians that a voxel's posterior of one quantity is merged into

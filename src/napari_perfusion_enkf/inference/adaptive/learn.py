@@ -9,20 +9,22 @@ from ...core.settings import Settings
 from ...parallel.threads import map_threads, serial_blas, thread_count
 from ..forward import lag_grid
 from ..model import Voxels
-from ..noise import NoiseModel, RawNoise, measured_aif_error
+from ..noise import NoiseModel, RawNoise
 from ..pools import Pools
 from ..sampling import SAMPLED_VOXELS, even_sample, read_parts, sample_parts
 from ..scan import Scan, UsablePart
 from .bank import Responses
 from .basis import Basis
+from .examples import Examples
 from .model import AdaptiveModel
-from .spatial.pooling import Patching, Pooling, SliceCurves
+from .spatial.patching import Patching, SliceCurves
+from .spatial.pooling import Pooling, learn_retiming
 from .spatial.scales import BinnedScan
-from .training import Examples, train
+from .spatial.shrinkage import unit
+from .training import Trainer
 
 _LONGEST_KERNEL = 120.0  # s; adaptive residues have died away by then
 _FEWEST_VOXELS = 400  # an image of fewer cannot show how neighbours relate
-_TRAINING_CURVES = 5000
 _USUAL_PIXEL = 1.0  # mm, for arrays that come without a spacing
 
 
@@ -51,15 +53,15 @@ def learn_adaptive(scan: Scan, settings: Settings) -> Steps[AdaptiveModel]:
     pooling = None
     is_image = len(scan.shape) > 1 and voxels >= _FEWEST_VOXELS
     if settings.spatial and is_image and basis.noise_rows.any() and basis.rank:
-        pooling, pools = yield from _pool(scan, slices, basis, noise, threads)
+        pooling, pools = yield from _pool(scan, slices, responses, basis, noise, threads)
+        with serial_blas():
+            examples = Examples.of_image(list(slices.values()), pools, basis, settings.seed)
     else:
         pools = [Pools.of_single_curves(s.coefficients, s.variance) for s in slices.values()]
-
-    with serial_blas():
-        examples = Examples.of(list(slices.values()), pools, _TRAINING_CURVES, settings.seed)
+        examples = Examples.of_curves(pools, settings.seed)
     all_pools = sum(len(each.variance) for each in pools) * len(scan.times) // len(pools)
-    aif_error = scan.aif_error or measured_aif_error(scan.aif)
-    priors = yield from train(examples, responses, basis, scan.aif, aif_error, all_pools, threads)
+    trainer = Trainer(responses, basis, scan.aif, scan.aif_error, threads)
+    priors = yield from trainer.train(examples, all_pools)
 
     chosen = even_sample([e.is_tissue for e in excerpts.values()], SAMPLED_VOXELS, settings.seed)
     sample = Pools.joined([each.take(some) for each, some in zip(pools, chosen, strict=True)])
@@ -70,7 +72,6 @@ def learn_adaptive(scan: Scan, settings: Settings) -> Steps[AdaptiveModel]:
         scan.baseline_frames,
         noise,
         (Voxels(unmeasured, basis.times, sample.variance, sample),),
-        responses,
         basis,
         priors,
         pooling,
@@ -89,7 +90,12 @@ def _responses(scan: Scan, settings: Settings) -> tuple[Responses, Basis]:
 
 
 def _pool(
-    scan: Scan, sampled: dict[int, SliceCurves], basis: Basis, noise: NoiseModel, threads: int
+    scan: Scan,
+    sampled: dict[int, SliceCurves],
+    responses: Responses,
+    basis: Basis,
+    noise: NoiseModel,
+    threads: int,
 ) -> Steps[tuple[Pooling, list[Pools]]]:
     """Learn how to pool the scan, and pool its `sampled` slices."""
     yield Progress("Learning the anatomy")
@@ -118,7 +124,12 @@ def _pool(
     yield from read_parts(scan, rest, add, "Reading the surroundings", threads)
 
     yield Progress("Learning the surroundings")
-    untrained = Pooling(patching, binned, basis.derivative)
+    with serial_blas():
+        retiming = 0 * basis.derivative
+        if patching.gain is not None:
+            retiming = learn_retiming(patched, binned, basis.derivative)
+        delayed = unit(basis.coefficients(responses.delayed(basis.times).T, basis.times))[0].T
+    untrained = Pooling(patching, binned, basis.derivative, delayed, retiming)
     scales = map_threads(lambda z: untrained.scales(patched[z], z), sampled, threads)
     with serial_blas():
         pooling = untrained.trained(scales)

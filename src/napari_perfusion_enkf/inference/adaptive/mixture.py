@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..compiled import compiled, single
+from ...parallel.compiling import compiled
+from ..compiled import single
 
 
 @compiled()
@@ -44,16 +45,12 @@ def _invert(
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Normal parts with `weights`, `centres` and `variances` (parts, n), of the log if `positive`.
-
-    `shared` is the standard deviation of a further error, which all voxels have in common.
-    """
+    """Normal parts' `weights`, `centres` and `variances` (parts, n), in the log if `positive`."""
 
     weights: np.ndarray
     centres: np.ndarray
     variances: np.ndarray
     positive: bool
-    shared: float = 0.0
 
     @classmethod
     def of_moments(
@@ -66,20 +63,17 @@ class Mixture:
         spreads = np.log1p(variances / means**2)
         return cls(weights, np.log(means) - spreads / 2, spreads, positive)
 
-    def changed(self, mean: np.ndarray, variance: np.ndarray, shared: float) -> "Mixture":
-        """With a normal change (n,) of each voxel's own, and with a `shared` error."""
-        centres, variances = self.centres + mean, self.variances + variance
-        return Mixture(self.weights, centres, variances, self.positive, shared)
+    def take(self, index: np.ndarray) -> "Mixture":
+        parts = self.weights, self.centres, self.variances
+        weights, centres, variances = (each.take(index, axis=1) for each in parts)
+        return Mixture(weights, centres, variances, self.positive)
 
-    def unshared(self) -> "Mixture":
-        return replace(self, shared=0.0)
-
-    @property
-    def _squared_widths(self) -> np.ndarray:
-        return self.variances + np.float32(self.shared**2 + 1e-12)
+    def changed(self, mean: np.ndarray, variance: np.ndarray) -> "Mixture":
+        """With an independent normal change (n,) added."""
+        return replace(self, centres=self.centres + mean, variances=self.variances + variance)
 
     def _means(self) -> np.ndarray:
-        return np.exp(self.centres + self._squared_widths / 2) if self.positive else self.centres
+        return np.exp(self.centres + self.variances / 2) if self.positive else self.centres
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -87,17 +81,17 @@ class Mixture:
 
     @property
     def std(self) -> np.ndarray:
-        means, spreads = self._means(), self._squared_widths
+        means, spreads = self._means(), self.variances
         variances = means**2 * np.expm1(spreads) if self.positive else spreads
         return np.sqrt(_total(self.weights * (variances + (means - self.mean) ** 2)))
 
     def below(self, value: float) -> np.ndarray:
         if self.positive:
             value = math.log(value) if value > 0 else -math.inf
-        return _total(self.weights * ndtr((value - self.centres) / np.sqrt(self._squared_widths)))
+        return _total(self.weights * ndtr((value - self.centres) / np.sqrt(self.variances)))
 
     def quantile(self, probability: float) -> np.ndarray:
-        parts = map(single, (self.weights, self.centres, np.sqrt(self._squared_widths)))
+        parts = map(single, (self.weights, self.centres, np.sqrt(self.variances)))
         found = _invert(*parts, probability, float(ndtri(probability)))
         return np.exp(found) if self.positive else found
 

@@ -13,17 +13,18 @@ from ..compiled import energy
 from ..model import MISFIT, Members, Model, Voxels
 from ..pools import Pools
 from ..scan import UsablePart
-from .bank import VOLUME_RATIO, Bank, Responses
+from .bank import VOLUME_RATIO, Bank
 from .basis import Basis
 from .filters import Filters, Observed, run
 from .kalman import PARTS
+from .likelihoods import MISFIT_CHANCE
 from .readouts import IN_PROPORTION_TO_VOLUME, Readouts
-from .spatial.pooling import Pooling, SliceCurves
+from .spatial.patching import SliceCurves
+from .spatial.pooling import Pooling
 from .training import Priors
 from .unseen import Unseen
 
 _UNUSUAL = 0.01  # prior probability that a curve is unlike the scan's tissue
-_MISFIT_CHANCE = 1e-4  # a fit rarer than this is blamed on the model
 _TOLERATED_DEVIATION = 0.01  # of a curve's norm
 _VOLUME_LEVELS = 20  # that an unusual voxel could be at
 _LEAST_SEEN = 0.2  # of the largest norm: a member that the scan barely shows gets no huge volume
@@ -46,7 +47,6 @@ class _Fit:
 class AdaptiveModel(Model):
     """`pooling` is None where every curve stands alone."""
 
-    responses: Responses
     basis: Basis
     priors: Priors
     pooling: Pooling | None
@@ -79,10 +79,12 @@ class AdaptiveModel(Model):
         observed = Observed.of(
             self._bank, pools.coefficients, pools.variance, self.priors.deviation
         )
-        fit = self._fit(observed, prior, quantities, threads)
+        asked = list(dict.fromkeys([*quantities, "mtt"])) if pools.mixing.any() else quantities
+        fit = self._fit(observed, prior, asked, threads)
+        mixtures = dict(zip(asked, fit.mixtures, strict=True))
+        changes = self._unseen.changes(pools, mixtures.get("mtt"))
         found: dict[str, Any] = {
-            name: self._unseen.marginal(name, mixture, pools)
-            for name, mixture in zip(quantities, fit.mixtures, strict=True)
+            name: self._unseen.marginal(name, mixtures[name], pools, changes) for name in quantities
         }
         if len(voxels.curves):
             found[MISFIT] = self._misfit(voxels, pools, fit.chi_square * observed.noise**2)
@@ -93,12 +95,13 @@ class AdaptiveModel(Model):
         observed = Observed.of(
             self._bank, pools.coefficients, pools.variance, self.priors.deviation
         )
-        fit = self._fit(observed, prior, (), threads=1)
+        fit = self._fit(observed, prior, ["mtt"], threads=1)
         prior = int(fit.prior[0])
         scale = float(fit.observed.norm[0]) if prior == _RESCUE else 1.0
         rng = np.random.default_rng(self.settings.seed)
         drawn = self._readouts.draw(self._filters(prior), fit.observed, scale, count, rng)
-        members = self._readouts.members(self._unseen.drawn(drawn, pools, rng), voxel.times)
+        drawn = self._unseen.drawn(drawn, self._unseen.changes(pools, fit.mixtures[0]), rng)
+        members = self._readouts.members(drawn, voxel.times)
         if not self.basis.free_offset:
             return members
         offsets = np.average(voxel.curves.T - members.fits, 1, self.basis.weights**2, keepdims=True)
@@ -106,16 +109,16 @@ class AdaptiveModel(Model):
 
     @property
     def _readouts(self) -> Readouts:
-        return Readouts(self.settings, self.responses)
+        return Readouts(self.settings, self.priors.responses)
 
     @property
     def _unseen(self) -> Unseen:
-        return Unseen(self.priors, pooled=self.pooling is not None)
+        return Unseen(self.priors)
 
     @property
     def _bank(self) -> Bank:
         return self._memo.get(
-            "bank", lambda: Bank.of(self.responses, self.basis, self.priors.members)
+            "bank", lambda: Bank.of(self.priors.responses, self.basis, self.priors.members)
         )
 
     def _evidence(self, voxels: Voxels) -> tuple[Pools, int]:
@@ -186,7 +189,7 @@ class AdaptiveModel(Model):
             better = rescue[0] > evidence[odd]
             prior[odd[better]], mixtures[..., odd[better]] = _RESCUE, rescue[2][..., better]
             chi_square[odd] = np.minimum(chi_square[odd], rescue[1])
-        unfit = np.flatnonzero(chi_square > observed.chi_square_limit(_MISFIT_CHANCE))
+        unfit = np.flatnonzero(chi_square > observed.chi_square_limit(MISFIT_CHANCE))
         if len(unfit):
             raised = chi_square[unfit] / max(self.basis.rank, 1)
             noisier = replace(observed.take(unfit), noise=observed.noise[unfit] * np.sqrt(raised))

@@ -8,9 +8,8 @@ import numpy as np
 from ...core.settings import Settings
 from ..forward import volume_scale
 from ..model import Members
-from .bank import GRID, Bank, Responses, deviation_widths, member_parameters
+from .bank import Bank, Responses, deviation_widths, member_parameters
 from .filters import Filters, Observed, Readout, run
-from .shapes import SHAPES
 
 POSITIVE = ("cbf", "cbv", "mtt")
 IN_PROPORTION_TO_VOLUME = ("cbf", "cbv")
@@ -24,7 +23,8 @@ class Draws:
     """m draws: `members` (m,) of the bank with their standardised `deviations` (m, 3).
 
     `volume` (m,) is blood per tissue. `transit` and `delay` (m,) are in seconds, and so are
-    `tmax_svd` and the `lateness` (m,) by which the fitted curve follows the member's.
+    `tmax_svd` (m,) and the `lateness` by which the fitted curves follow the members'.
+    `flow_factor` takes the error that all voxels share out of a relative flow.
     """
 
     members: np.ndarray
@@ -34,6 +34,7 @@ class Draws:
     delay: np.ndarray
     tmax_svd: np.ndarray
     lateness: float = 0.0
+    flow_factor: np.ndarray | float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,29 +42,24 @@ class Readouts:
     settings: Settings
     responses: Responses
 
-    def _peaks(self, members: np.ndarray) -> np.ndarray:
-        return self.responses.peaks.ravel()[members // GRID[2]]
-
-    def _svd_peaks(self, members: np.ndarray) -> np.ndarray:
-        """(2, n) seconds after the delay, and their change with the log of the transit time."""
-        peaks, changes = self.responses.svd_peaks.reshape(2, -1)[:, members // GRID[2]]
-        return np.array([peaks, changes / deviation_widths(members)[:, 1]])
-
     def of(self, name: str, filters: Filters, bank: Bank) -> Readout:
         _, transit, delay = member_parameters(filters.members)
         volume = volume_scale(self.settings) * filters.volumes
-        svd_peak, svd_slope = self._svd_peaks(filters.members)
-        # The nominal value, and its change with log volume, log transit time and delay.
-        value, slopes = {
-            "cbf": (60 * volume / transit, (1, -1, 0)),
-            "cbv": (volume, (1, 0, 0)),
-            "mtt": (transit, (0, 1, 0)),
-            "tmax_svd": (delay + svd_peak, np.c_[0 * delay, svd_slope, 1 + 0 * delay]),
-            "tmax": (delay + self._peaks(filters.members), (0, 0, 1)),
-            "delay": (delay, (0, 0, 1)),
-        }[name]
-        unit = value if name in POSITIVE else np.ones_like(value)
-        changes = unit[:, None] * deviation_widths(filters.members) * slopes
+        widths = deviation_widths(filters.members)
+        # Each filter's nominal value, and its change with the three deviations.
+        if name == "tmax_svd":
+            value, by_transit, by_delay = self.responses.svd_peaks(filters.members)
+            changes = np.c_[0 * value, by_transit, by_delay]
+        elif name in POSITIVE:
+            value, slopes = {
+                "cbf": (60 * volume / transit, (1, -1, 0)),
+                "cbv": (volume, (1, 0, 0)),
+                "mtt": (transit, (0, 1, 0)),
+            }[name]
+            changes = value[:, None] * widths * slopes
+        else:
+            value = delay + (self.responses.peaks(filters.members) if name == "tmax" else 0)
+            changes = widths * (0, 0, 1)
         rotations = bank.rotations[np.searchsorted(bank.members, filters.members)]
         along_axes = np.einsum("fd,fda->fa", changes, rotations)
         order = np.log(value) / _LOG_BIN if name in POSITIVE else value / _TIME_BIN
@@ -93,14 +89,14 @@ class Readouts:
         deviations = np.einsum("fda,fa->fd", bank.rotations[rows], state)
         more_volume, more_transit, more_delay = (deviations * deviation_widths(drawn.members)).T
         _, transit, delay = member_parameters(drawn.members)
-        svd_peak, svd_slope = self._svd_peaks(drawn.members)
+        tmax_svd, by_transit, by_delay = self.responses.svd_peaks(drawn.members)
         return Draws(
             drawn.members,
             deviations,
             volume[:, 0] * np.maximum(1 + more_volume, 0.1),
             transit * np.exp(more_transit),
             delay + more_delay,
-            delay + more_delay + svd_peak + svd_slope * more_transit,
+            tmax_svd + by_transit * deviations[:, 1] + by_delay * deviations[:, 2],
         )
 
     def members(self, draws: Draws, times: np.ndarray) -> Members:
@@ -109,23 +105,23 @@ class Readouts:
         shares = np.c_[np.ones(len(curves)), draws.deviations[:, 1:]]
         fits = draws.volume[:, None] * np.einsum("fd,fdt->ft", shares, curves)
 
-        step, shape = self.responses.step, member_parameters(draws.members)[0]
+        step, (shape, _, delay) = self.responses.lags[1], member_parameters(draws.members)
         ages = np.arange(0, min(times[-1] - times[0], _LONGEST_LAG) + 2 * step, step)
         early = math.ceil(max(-draws.delay.min(), 0) / step) + 1
         lags = np.r_[-step * np.arange(early, 0, -1), ages]
         kernels = np.empty((len(shape), len(lags)))
-        for kind in np.unique(shape):
-            chosen = np.flatnonzero(shape == kind)
-            rows = SHAPES[kind].kernels(ages, draws.transit[chosen])
+        for kind, late in set(zip(shape.tolist(), delay.tolist(), strict=True)):
+            chosen = np.flatnonzero((shape == kind) & (delay == late))
+            rows = self.responses.shape(kind, late).kernels(ages, draws.transit[chosen])
             for i, row in zip(chosen, rows, strict=True):
                 kernels[i] = draws.volume[i] * np.interp(lags - draws.delay[i], ages, row, left=0)
         cbv = volume_scale(self.settings) * draws.volume
         samples = {
-            "cbf": 60 * cbv / draws.transit,
+            "cbf": 60 * cbv / draws.transit * draws.flow_factor,
             "cbv": cbv,
             "mtt": draws.transit,
             "tmax_svd": draws.tmax_svd,
-            "tmax": draws.delay + self._peaks(draws.members),
+            "tmax": draws.delay + self.responses.peaks(draws.members),
             "delay": draws.delay,
         }
         return Members(lags, kernels, fits, samples)

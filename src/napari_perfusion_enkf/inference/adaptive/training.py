@@ -1,59 +1,44 @@
-"""Empirical Bayes for the adaptive model: from a sample of a scan's pools to its priors."""
+"""Empirical Bayes for the adaptive model: from a scan's examples to its priors."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from ...core.curve import AifError, Curve
 from ...core.progress import Progress, Steps
 from ...parallel.threads import serial_blas
-from ..pools import Pools
-from ..sampling import even_sample
-from .bank import CELLS, DELAYS, GRID, Bank, Responses
+from ..noise import measured_aif_error
+from .bank import CELLS, DELAYS, GRID, Bank, Dispersion, Responses
 from .basis import Basis
+from .examples import ClassMeans, Examples
 from .filters import Filters, Observed, thin
 from .joint_prior import JointPrior
-from .physiology import ALLOWED, CELL_PRIOR
-from .shape_prior import BROAD_SHAPES, Likelihoods, ShapePrior
-from .spatial.pooling import SliceCurves
-from .trend import ContrastMoments, Trend
+from .likelihoods import LEAST_DEVIATION, Examined, Likelihoods, fit_cells
+from .physiology import ALLOWED, CELL_PRIOR, SHAPE_PRIOR
+from .shape_average import AveragedShape, average_shapes
+from .shape_mixture import BROAD_SHAPES, ShapePrior, mix_shapes
+from .trend import Trend
 
-_LEAST_DEVIATION = 0.002  # of a curve's norm: the spacing of the bank's grid leaves this much
-_SHAPE_SPACING = 0.0015  # of a curve's norm: how far a true shape may lie from the nearest
-_LEAST_DOUBT = 0.02
-_FAINT = 4  # signal-to-noise ratio below which a curve shows nothing
+_STAGE = "Learning the prior"
 _FEW = 8  # curves or frames; fewer teach nothing
 _MANY = 200  # curves; fewer teach shapes and timing, but not volumes
-_PILOT_CURVES, _SHAPE_CURVES = 192, 3000
-
-
-@dataclass(frozen=True, eq=False)
-class Examples:
-    """A scan's `pools` in random order, of which `redundancy` hold as much as one of their own.
-
-    `common_noise` is the std of noise that whole slices share, over the mean curve's norm.
-    """
-
-    pools: Pools
-    redundancy: float
-    common_noise: float
-    moments: ContrastMoments
-
-    @classmethod
-    def of(
-        cls, slices: Sequence[SliceCurves], pools: Sequence[Pools], count: int, seed: int
-    ) -> "Examples":
-        chosen = even_sample([np.ones(len(each.size), bool) for each in pools], count, seed)
-        some = Pools.joined([each.take(index) for each, index in zip(pools, chosen, strict=True)])
-        some = some.take(np.random.default_rng(seed).permutation(len(some.size)))
-        information = sum(np.sum(1 / each.variance, dtype=float) for each in slices)
-        redundancy = max(float(np.sum(1 / some.variance, dtype=float) / information), 1)
-        noise = np.median(np.hstack([each.noise for each in slices]), 1)
-        norm = np.linalg.norm(np.median(some.coefficients, 1)) + 1e-30
-        common = float(np.sqrt(np.mean(noise**2)) / norm)
-        return cls(some, redundancy, common, ContrastMoments.of(slices, pools, some))
+_SHAPE_CURVES = 3000
+_SHAPE_SPACING = 0.0015  # of a curve's norm: how far a true shape may lie from the nearest
+_SMOOTH_GRID = 1.7  # deviations this much wider leave no ripple between the bank's grid points
+_IMPURITY = 0.007  # of the norm: real tissue's curve holds small vessels and a mix of transit times
+_SMOOTH = 5  # an error that is no noise lies in about a fifth of the basis, where shapes differ too
+_AIF_NOISE_PASSED = 0.5  # share of the variance of the AIF's noise that survives the convolution
+_LEAST_SHAPE_ERROR = 0.02
+_TRANSIT_PER_NOISE = 2  # error in log transit time per relative noise of the AIF
+# Filters times pools that a scan may cost, and the filters that this leaves at least and at most.
+_EFFORT, _FILTERS = 2e7, (5000, 150_000)
+_RESCUE_MEMBERS, _REGION_FILTERS = 2000, 20_000
+_SHOWS_AFTER, _ALWAYS_IN_TIME = 2.0, 5.0  # s from the AIF's rise until tissue shows it; s of delay
+_NORMAL_DELAYS = 0.5  # s by which healthy tissue differs; only later tissue is dispersed
+_DISPERSION_SHARES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)  # of the delay; equally likely
+_NORMAL_VOLUME = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +47,8 @@ class Priors:
 
     Attributes
     ----------
+    responses
+        The members' curves, with the dispersion that late tissue showed.
     tissue, any_volume
         The filters for the scan's pools, and for a region's mean curve.
     rescue
@@ -70,18 +57,19 @@ class Priors:
         How far curves lie from the members, relative to their norm.
     trend
         How a voxel's timing follows its contrast with its pool.
-    shift, doubt
-        Mean and std, over the shapes and AIFs that the scan allows, of the change in all log
-        transit times.
+    shift, shape_error
+        Mean and std of a change in all log transit times, over the shapes and AIFs that the scan
+        allows.
     """
 
+    responses: Responses
     tissue: Filters
     any_volume: Filters
     rescue: tuple[np.ndarray, np.ndarray]
     deviation: float
     trend: Trend
     shift: float
-    doubt: float
+    shape_error: float
     aif_error: AifError
 
     @property
@@ -90,118 +78,168 @@ class Priors:
         return np.unique(np.r_[self.rescue[0], self.tissue.members, self.any_volume.members])
 
 
-class _Examined:
-    """Curves compared with every shape in some `cells`; arrays are (n,)."""
+@dataclass(frozen=True, eq=False)
+class Trainer:
+    """`measured_error` is that of an AIF from the images, and None for one that was supplied."""
 
-    def __init__(self, observed: Observed, cells: np.ndarray, threads: int) -> None:
-        self.observed = observed
-        self.likelihoods = Likelihoods.of(observed, cells, threads)
-        self.snr = observed.norm / observed.noise
-        # Vessels, and curves that no member fits, such as moving edges, must not shape the prior.
-        clear = self.snr >= _FAINT
-        vessel = observed.norm > 3 * np.percentile(observed.norm[clear] if clear.any() else 0, 75)
-        self.usable = (
-            clear & ~vessel & (self.likelihoods.chi_square < observed.chi_square_limit(1e-4))
+    responses: Responses
+    basis: Basis
+    aif: Curve
+    measured_error: AifError | None
+    threads: int
+
+    def train(self, examples: Examples, all_pools: int) -> Steps[Priors]:
+        """Learn from the examples of a scan that has so many pools in all."""
+        yield Progress(_STAGE, 0, 3)
+        learns = min(len(examples.pools.variance), len(self.basis.times)) >= _FEW
+        learns &= _has_passed(self.aif)
+        average, trainer = None, self
+        if learns and examples.classes is not None and len(examples.classes.variance):
+            with serial_blas():
+                average, responses = self._shape_and_dispersion(examples.classes)
+            trainer = replace(self, responses=responses)
+        return (yield from trainer._priors(examples, all_pools, learns, average))
+
+    def _priors(
+        self, examples: Examples, all_pools: int, learns: bool, average: AveragedShape | None
+    ) -> Steps[Priors]:
+        pools, scan, deviation, trend = examples.pools, BROAD_SHAPES, LEAST_DEVIATION, Trend()
+        in_time, joint = np.ones(len(DELAYS), bool), JointPrior.of_scan(scan)
+        if learns:
+            in_time = self._in_time
+            yield Progress(_STAGE, 1, 3)
+            with serial_blas():
+                bank, seen, scan = self._timing(examples, average)
+            yield Progress(_STAGE, 2, 3)
+            joint, deviation = JointPrior.of_scan(scan), seen.deviation
+            observed = Observed.of(bank, pools.coefficients, pools.variance, deviation)
+            with serial_blas():
+                if len(observed) >= _MANY and not _too_weak(observed):
+                    joint = JointPrior.guess(scan, seen, bank).within(in_time).refined(observed)
+                trend = Trend.learn(examples.moments, joint, bank, self.responses)
+
+        budget = int(np.clip(_EFFORT / all_pools, *_FILTERS))
+        from_noise = _TRANSIT_PER_NOISE * self._relative_aif_noise
+        from_width = self._aif_error.width * (_width(self.aif) / trend.typical_transit) ** 2
+        return Priors(
+            self.responses,
+            joint.within(in_time).filters(budget),
+            JointPrior.of_scan(scan).within(in_time).filters(max(budget, _REGION_FILTERS)),
+            _rescue(scan, in_time),
+            deviation,
+            trend,
+            scan.shift,
+            math.hypot(scan.error, from_noise, from_width, _LEAST_SHAPE_ERROR),
+            self._aif_error,
         )
 
+    @property
+    def _aif_error(self) -> AifError:
+        return self.measured_error or measured_aif_error(self.aif)
 
-def _observed(bank: Bank, pools: Pools, count: int, deviation: float) -> Observed:
-    return Observed.of(bank, pools.coefficients[:, :count], pools.variance[:count], deviation)
+    @property
+    def _relative_aif_noise(self) -> float:
+        """That of one sample, over the norm of the whole curve."""
+        return self._aif_error.noise / max(float(np.linalg.norm(self.aif.values)), 1e-30)
 
+    @property
+    def _in_time(self) -> np.ndarray:
+        """(delays,) bool: those with which the bolus shows before the scan ends.
 
-def _pilot(bank: Bank, pools: Pools, cells: np.ndarray, threads: int) -> tuple[float, np.ndarray]:
-    """How far curves lie from any member, relative to their norm, and the cells they need."""
-    deviation = _LEAST_DEVIATION
-    for _ in range(5):
-        seen = _Examined(_observed(bank, pools, _PILOT_CURVES, deviation), cells, threads)
-        clear = seen.snr >= max(np.median(seen.snr), 10)
-        excess = (seen.likelihoods.chi_square / seen.observed.chi_square_limit(0.5) - 1)[clear]
-        if not clear.any() or np.median(excess) < 0.1:
-            break
-        deviation = math.sqrt(deviation**2 + max(np.median(excess / seen.snr[clear] ** 2), 0))
-    return deviation, seen.likelihoods.likely_cells()
+        Any later one would pass for no bolus at all, whatever its flow.
+        """
+        rise = self.aif.times[np.argmax(self.aif.values > self.aif.values.max() / 2)]
+        return max(self.basis.times[-1] - rise - _SHOWS_AFTER, _ALWAYS_IN_TIME) >= DELAYS
+
+    def _examined(self, bank: Bank, coefficients: np.ndarray, variance: np.ndarray) -> Examined:
+        cells = np.flatnonzero(np.tile(self._in_time, GRID[1]))
+        return Examined.of(bank, coefficients, variance, cells, self.threads)
+
+    def _bank(self, shapes: np.ndarray, widening: float = 1.0) -> Bank:
+        members = (CELLS * shapes[:, None] + np.arange(CELLS)).ravel()
+        return Bank.of(self.responses, self.basis, members, widening)
+
+    @property
+    def _shared_variance(self) -> float:
+        """Of the error that the AIF and the bank give all curves, over their squared norm."""
+        return _SHAPE_SPACING**2 + _AIF_NOISE_PASSED * self._relative_aif_noise**2
+
+    def _shape_and_dispersion(self, classes: ClassMeans) -> tuple[AveragedShape | None, Responses]:
+        bank = self._bank(np.arange(GRID[0]), _SMOOTH_GRID)
+        shared = self._shared_variance + _IMPURITY**2 * (
+            self.measured_error is not None or classes.of_anatomy
+        )
+        variance = classes.variance_with(shared)
+        seen = self._examined(bank, classes.coefficients, variance)
+        if seen.deviation > LEAST_DEVIATION:  # no shape fits: the AIF is worse than it claims
+            variance = classes.variance_with(shared + _SMOOTH * seen.deviation**2)
+            seen = self._examined(bank, classes.coefficients, variance)
+        if not len(seen.snr):
+            return None, self.responses
+        average = average_shapes(seen, self.measured_error)
+
+        def dispersed(share: float) -> Responses:
+            onset = average.delay + _NORMAL_DELAYS
+            return replace(self.responses, dispersion=Dispersion(share, onset))
+
+        def score(share: float) -> float:
+            shape, slow = np.array([average.shape]), average.slow
+            bank = replace(self, responses=dispersed(share))._bank(shape, _SMOOTH_GRID)
+            curves = Observed.of(
+                bank, classes.coefficients[:, slow], variance[slow], seen.deviation
+            )
+            # The mean, for the classes of one lesion share their errors.
+            return -float(Likelihoods.of(curves, shape, np.arange(CELLS), 1).chi_square.mean()) / 2
+
+        scores = [score(share) if average.slow.size else 0 for share in _DISPERSION_SHARES]
+        return average, dispersed(float(softmax(scores) @ _DISPERSION_SHARES))
+
+    def _timing(
+        self, examples: Examples, average: AveragedShape | None
+    ) -> tuple[Bank, Examined, ShapePrior]:
+        """The prior of transit time and delay, with the `average` shape or else a mixture."""
+        pools, some = examples.pools, slice(_SHAPE_CURVES)
+        bank = self._bank(np.arange(GRID[0]) if average is None else np.array([average.shape]))
+        seen = self._examined(bank, pools.coefficients[:, some], pools.variance[some])
+        found = seen.likelihoods
+        if average is not None:
+            cells = fit_cells(found.values[0], found.cells)[0] if len(seen.snr) else CELL_PRIOR
+            shapes = np.eye(len(SHAPE_PRIOR))[average.shape]
+            return bank, seen, ShapePrior(shapes, cells, average.shift, average.error)
+        if len(seen.snr) < _FEW:
+            return bank, seen, BROAD_SHAPES
+        # Curves of total power P that share a relative error e tell as much as independent ones of
+        # power P / (1 + P e^2).
+        temperature = 1 + seen.power * self._shared_variance
+        return bank, seen, mix_shapes(found, temperature, self.threads)
 
 
 def _rescue(scan: ShapePrior, in_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Members that reach every transit time and delay, however unlikely, with their weights."""
+    # The square root spreads the members into the prior's tails; their weights make up for it.
     root = np.sqrt(0.9 * scan.cells + 0.1 * CELL_PRIOR) * in_time
     shapes = scan.shapes * (scan.shapes > 0.1 * scan.shapes.max())
-    weights = (thin(shapes[:, None, None] * root * ALLOWED[..., None], 2000) * root).ravel()
+    spread = thin(shapes[:, None, None] * root * ALLOWED[..., None], _RESCUE_MEMBERS)
+    weights = (spread * root).ravel()
     members = np.flatnonzero(weights)
     return members, weights[members] / weights.sum()
 
 
 def _has_passed(aif: Curve) -> bool:
-    """Whether the bolus is past its peak. Until then, flow and delay cannot be told apart."""
+    """Whether the bolus has halved or is 8 s past its peak. Until then, flow looks like delay."""
     peak = aif.values.argmax()
     return bool(
         aif.values[peak:].min() < 0.5 * aif.values[peak] or aif.times[-1] > aif.times[peak] + 8
     )
 
 
-def _in_time(aif: Curve, last: float) -> np.ndarray:
-    """(delays,) bool: those with which the bolus shows by the time `last`.
-
-    Any later one would pass for no bolus at all, whatever its flow.
-    """
-    rise = aif.times[np.argmax(aif.values > aif.values.max() / 2)]
-    return max(last - rise - 2, 5) >= DELAYS
+def _width(aif: Curve) -> float:
+    """Seconds: half the time above half height, which is about a bolus's standard deviation."""
+    above = aif.times[aif.values >= aif.values.max() / 2]
+    return float(np.ptp(above)) / 2 if above.size else 0.0
 
 
 def _too_weak(observed: Observed) -> bool:
-    """Whether even all curves together could not show normal tissue, as before the bolus."""
-    return bool(np.sum((0.03 * np.median(observed.bank.norms) / observed.noise) ** 2) < 100)
-
-
-def train(
-    examples: Examples,
-    responses: Responses,
-    basis: Basis,
-    aif: Curve,
-    aif_error: AifError,
-    all_pools: int,
-    threads: int,
-) -> Steps[Priors]:
-    """Learn from the examples of a scan that has so many pools in all."""
-    pools, scan, deviation = examples.pools, BROAD_SHAPES, _LEAST_DEVIATION
-    count, in_time, trend = len(pools.size), np.ones(len(DELAYS), bool), Trend()
-    relative_noise = aif_error.noise / max(float(np.linalg.norm(aif.values)), 1e-30)
-    joint = JointPrior.of_scan(scan)
-    if min(count, len(basis.times)) >= _FEW and _has_passed(aif):
-        in_time = _in_time(aif, basis.times[-1])
-        with serial_blas():
-            bank = Bank.of(responses, basis, np.arange(math.prod(GRID)))
-            cells = np.flatnonzero(np.tile(in_time, GRID[1]))
-            deviation, cells = _pilot(bank, pools, cells, threads)
-        yield Progress("Learning the prior", 1, 4)
-        with serial_blas():
-            seen = _Examined(_observed(bank, pools, _SHAPE_CURVES, deviation), cells, threads)
-        yield Progress("Learning the prior", 2, 4)
-        clear = seen.likelihoods.take(seen.usable)
-        if seen.usable.sum() >= _FEW:
-            power = float(np.sum(seen.snr[seen.usable] ** 2))
-            shared = _SHAPE_SPACING**2 + relative_noise**2 + examples.common_noise**2
-            tolerance = 3 * examples.redundancy + 0.5 * power * shared
-            with serial_blas():
-                scan = ShapePrior.learn(clear, tolerance, threads)
-        yield Progress("Learning the prior", 3, 4)
-        joint, observed = JointPrior.of_scan(scan), _observed(bank, pools, count, deviation)
-        if count >= _MANY and not _too_weak(observed):
-            with serial_blas():
-                norms, faint = bank.norms.reshape(GRID[0], CELLS), np.sum(seen.snr < _FAINT)
-                guess = JointPrior.guess(scan, clear, seen.observed.norm[seen.usable], norms, faint)
-                joint = guess.within(in_time).refined(observed)
-                trend = Trend.learn(examples.moments, joint, bank, responses)
-
-    # A filter costs a few nanoseconds per pool, so small scans can afford many.
-    budget = int(np.clip(2e7 / all_pools, 3000, 150_000))
-    return Priors(
-        joint.within(in_time).filters(budget),
-        JointPrior.of_scan(scan).within(in_time).filters(max(budget, 20_000)),
-        _rescue(scan, in_time),
-        deviation,
-        trend,
-        scan.shift,
-        math.hypot(scan.doubt, 2 * relative_noise, _LEAST_DOUBT),
-        aif_error,
-    )
+    """Whether all curves together would show normal tissue at under ten times their noise."""
+    snr = _NORMAL_VOLUME * np.median(observed.bank.norms) / observed.noise
+    return bool(np.sum(snr**2) < 10**2)

@@ -1,7 +1,8 @@
 """From the posterior of a pool to that of a voxel: adds what the pool's curve cannot show.
 
 That is how the voxel differs from its pool, and the errors of the residue's shape and of the AIF,
-which all voxels share. Each is a normal change in log volume, log transit time or delay.
+which all voxels share. Each is a normal change in log volume, log transit time, delay and the
+conventional Tmax: the four coordinates of every array here, in that order.
 """
 
 import math
@@ -12,92 +13,117 @@ import numpy as np
 from ..compiled import project, single
 from ..pools import Pools
 from .mixture import Mixture
-from .readouts import POSITIVE, Draws
+from .readouts import IN_PROPORTION_TO_VOLUME, POSITIVE, Draws
 from .shapes import CENTROID
 from .training import Priors
 
+# How each quantity, or the log of a positive one, follows from the coordinates.
+_EFFECTS = {
+    "cbf": (1, -1, 0, 0),
+    "cbv": (1, 0, 0, 0),
+    "mtt": (0, 1, 0, 0),
+    "tmax": (0, 0, 1, 0),
+    "delay": (0, 0, 1, 0),
+    "tmax_svd": (0, 0, 0, 1),
+}
 _LEAST_VOLUME_ERROR = 0.01  # the quadrature's, and the basis's
-_LEAST_TMAX_ERROR = 0.1  # s; SVD's Tmax is tabulated without delay, which moves it this much
+_LEAST_TMAX_ERROR = 0.1  # s; the conventional Tmax is only defined to a quarter of a second
 _MOST_TRANSIT_ERROR = 0.4  # in the log: at a lesion's edge, no more than the lesion's own change
-_TRANSIT_SCATTER = 0.0
+_KERNEL_VARIANCE = 0.7  # a kernel's, in squared transit times: 1 if well mixed, 1/12 for plug flow
+# The shape is learned from normal tissue. Slow tissue's dispersion is only roughly known, so its
+# log transit time is less sure by this share of its excess.
+_SLOW_SHAPE_ERROR = 0.1
+_LEAST_UNMIXED = 0.3  # share of a pool's kernel variance that is left however mixed the pool is
+_SVD_PEAK = 0.35  # transit times by which SVD's Tmax follows the delay, at a lesion's edge
+_MOST_LATENESS = 1.5  # s by which a fit can be moved within the table of responses
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """How n voxels differ from their pools: `means` (4, n), and the `variances` (3, n) of the
+    three causes in `Unseen`: their size, their transit time and their delay."""
+
+    means: np.ndarray
+    variances: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Unseen:
-    """`pooled` says whether voxels have been pooled with others."""
-
     priors: Priors
-    pooled: bool
-
-    def _effects(self, name: str) -> tuple[float, float, float]:
-        """The change of a quantity (or its log) with log volume, log transit time and delay."""
-        svd = CENTROID * self.priors.trend.typical_transit
-        others = {"cbf": (1, -1, 0), "cbv": (1, 0, 0), "mtt": (0, 1, 0), "tmax_svd": (0, svd, 1)}
-        return others.get(name, (0, 0, 1))
-
-    def _own(self, pools: Pools) -> tuple[np.ndarray, np.ndarray]:
-        """Means (3, n) of each voxel's change from its pool, and the variance of their causes.
-
-        The causes (3, n) are its size, and lateness of which transit time and delay take half each.
-        """
-        trend = self.priors.trend
-        means = [np.log(pools.size), trend.transit * pools.contrast, trend.delay * pools.contrast]
-        of_transit = pools.lateness_variance / 2 / (CENTROID * trend.typical_transit) ** 2
-        of_transit = np.minimum(of_transit, _MOST_TRANSIT_ERROR**2)
-        scatter = self.pooled * _TRANSIT_SCATTER**2
-        variances = [pools.size_variance, of_transit + scatter, pools.lateness_variance / 2]
-        return single(np.array(means)), single(np.array(variances))
 
     @property
     def _own_causes(self) -> np.ndarray:
-        """(3, 3): each row is what one cause does to log volume, log transit time and delay."""
+        """(3, 4) what a unit of a voxel's contrast, log transit time and delay changes."""
         trend = self.priors.trend
-        return np.array([[1, trend.transit, trend.delay], [0, 1, 0], [0, 0, 1]])
+        by_contrast = [1, trend.transit, trend.delay, trend.tmax_svd]
+        return np.array([by_contrast, [0, 1, 0, _SVD_PEAK * trend.typical_transit], [0, 0, 1, 1]])
 
     @property
     def _reshaping(self) -> np.ndarray:
-        """(3,) per unit of log transit time: a curve fixes its own area and centre."""
-        return np.array([0, 1, -CENTROID * self.priors.trend.typical_transit])
+        """(4,) per unit of log transit time that another shape gives to the same curve."""
+        return np.array([0, 1, -CENTROID * self.priors.trend.typical_transit, 0])
 
     @property
     def _shared_causes(self) -> np.ndarray:
-        """(3, 3): one standard deviation of the error in shape, in scale, and in timing."""
-        error = self.priors.aif_error
-        scale = math.hypot(error.scale, _LEAST_VOLUME_ERROR)
-        timing = math.hypot(error.timing, _LEAST_TMAX_ERROR)
-        return np.array([self.priors.doubt * self._reshaping, [scale, 0, 0], [0, 0, timing]])
+        """(3, 4) one standard deviation of the error in shape, in scale, and in timing."""
+        scale = math.hypot(self.priors.aif_error.scale, _LEAST_VOLUME_ERROR)
+        timing = self.priors.aif_error.timing
+        shape = self.priors.shape_error * self._reshaping
+        return np.array(
+            [shape, [scale, 0, 0, 0], [0, 0, timing, math.hypot(timing, _LEAST_TMAX_ERROR)]]
+        )
 
     def shared(self, name: str) -> float:
         """The standard deviation of a quantity, or of its log, that all voxels have in common."""
-        return float(np.linalg.norm(self._shared_causes @ self._effects(name)))
+        if self.priors.aif_error.relative and name in IN_PROPORTION_TO_VOLUME:
+            return 0.0  # where there is no scale, there is no error in it
+        return float(np.linalg.norm(self._shared_causes @ _EFFECTS[name]))
 
-    def marginal(self, name: str, mixture: np.ndarray, pools: Pools) -> Mixture:
+    def changes(self, pools: Pools, mtt: np.ndarray | None) -> Changes:
+        """`mtt` (3, parts, p) is the pools' mixture of transit times, needed if any is mixed."""
+        transit = np.full(len(pools.of_voxel), self.priors.trend.typical_transit, np.float32)
+        if mtt is not None and pools.mixing.any():
+            transit = np.maximum((mtt[0] * mtt[1]).sum(0)[pools.of_voxel], transit)
+        # A mixture of early and late curves looks slow: take its variance out, and keep its centre.
+        unmixed = np.maximum(1 - pools.mixing / (_KERNEL_VARIANCE * transit**2), _LEAST_UNMIXED)
+        faster, gained = np.log(unmixed) / 2, transit * (1 - np.sqrt(unmixed))
+        means = single(self._own_causes[0, :, None]) * pools.contrast
+        means += single(self.priors.shift * self._reshaping[:, None])
+        means[1:] += faster, CENTROID * gained, (CENTROID - _SVD_PEAK) * gained
+        # Transit time and delay each take half of the doubt about lateness, and of that mixing.
+        of_transit = pools.lateness_variance / 2 / (CENTROID * transit) ** 2 + (faster / 2) ** 2
+        of_transit += (_SLOW_SHAPE_ERROR * np.log(transit / self.priors.trend.typical_transit)) ** 2
+        of_delay = pools.lateness_variance / 2 + (CENTROID * gained / 2) ** 2
+        variances = (
+            pools.contrast_variance,
+            np.minimum(of_transit, _MOST_TRANSIT_ERROR**2),
+            of_delay,
+        )
+        return Changes(means, single(np.array(variances)))
+
+    def marginal(self, name: str, mixture: np.ndarray, pools: Pools, changes: Changes) -> Mixture:
         """The voxels' posterior, from the weights, means and variances (3, parts, p) of pools."""
-        effects = np.array(self._effects(name))
-        own, variances = self._own(pools)
-        if name == "tmax_svd":
-            change = self.priors.trend.tmax_svd * pools.contrast
-        else:
-            change = project(single(effects[None]), own)[0]
-        change += self.priors.shift * float(self._reshaping @ effects)
-        variance = project(single((self._own_causes @ effects)[None] ** 2), variances)[0]
-        weights, means, spreads = mixture.take(pools.of_voxel, axis=2)
-        pooled = Mixture.of_moments(weights, means, spreads, name in POSITIVE)
-        return pooled.changed(change, variance, self.shared(name))
+        effects = np.array([_EFFECTS[name]])
+        mean = project(single(effects), changes.means)[0]
+        variance = project(single(effects @ self._own_causes.T) ** 2, changes.variances)[0]
+        weights, means, variances = mixture
+        pooled = Mixture.of_moments(weights, means, variances, name in POSITIVE)
+        return pooled.take(pools.of_voxel).changed(mean, variance + self.shared(name) ** 2)
 
-    def drawn(self, draws: Draws, voxel: Pools, rng: np.random.Generator) -> Draws:
-        """Draws from a pool's posterior, turned into those of its single `voxel`."""
-        means, variances = (each[:, 0] for each in self._own(voxel))
-        causes = np.vstack([np.sqrt(variances)[:, None] * self._own_causes, self._shared_causes])
-        changes = rng.normal(size=(len(draws.members), len(causes))) @ causes
-        trend = self.priors.trend
-        tmax_svd = changes @ self._effects("tmax_svd") + trend.tmax_svd * voxel.contrast
-        volume, transit, delay = (changes + means + self.priors.shift * self._reshaping).T
+    def drawn(self, draws: Draws, changes: Changes, rng: np.random.Generator) -> Draws:
+        """Draws from a pool's posterior, turned into those of a single voxel."""
+        causes = np.vstack([np.sqrt(changes.variances) * self._own_causes, self._shared_causes])
+        mean = changes.means[:, 0]
+        normal = rng.normal(size=(len(draws.members), len(causes)))
+        volume, transit, delay, tmax_svd = (mean + normal @ causes).T
+        lateness = mean[2] + CENTROID * draws.transit.mean() * np.expm1(mean[1])
+        unscaled = normal[:, 3:] @ self._shared_causes[:, 1] * self.priors.aif_error.relative
         return replace(
             draws,
+            flow_factor=np.exp(unscaled),
             volume=draws.volume * np.exp(volume),
             transit=draws.transit * np.exp(transit),
             delay=draws.delay + delay,
             tmax_svd=draws.tmax_svd + tmax_svd,
-            lateness=float(np.clip(means[2] - self._reshaping[2] * means[1], -1.5, 1.5)),
+            lateness=float(np.clip(lateness, -_MOST_LATENESS, _MOST_LATENESS)),
         )

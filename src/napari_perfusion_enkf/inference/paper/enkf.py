@@ -15,8 +15,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import lapack, toeplitz
 
+from ...parallel.compiling import compiled
 from ...parallel.threads import map_threads
-from ..compiled import compiled
 
 _DRAWS_KEPT = 40_000_000  # float32 values, reused for every noise level and slice
 

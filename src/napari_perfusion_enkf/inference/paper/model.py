@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError
+from ...parallel.compiling import compiled
 from ...parallel.memo import Memo
 from ...parallel.threads import map_threads, spans, thread_count
-from ..compiled import compiled, energy, project, single
+from ..compiled import energy, project, single
 from ..forward import flow_scale, forward_map, volume_scale
 from ..marginals import QuantileTable, ShiftedSpreads, Spread
 from ..model import MISFIT, Members, Model, Voxels

@@ -11,12 +11,12 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ...compiled import single
-from .patches import Patches
+from .patches import PatchGrid
 
 _DETAIL = 0.6  # mm; a scanner's own blur, so this takes out noise and little else
-_TEXTURE = 1.5  # mm; contrast within this shows folded cortex, whatever its brightness
+_TEXTURE = 2.5  # mm; contrast within this shows folded cortex, whatever its brightness
 _SHADING = 8.0  # mm; brightness changes over longer ways come from the beam or the coil
-FIELD = 6.0  # mm; enhancement changes over longer ways are physiology, not anatomy
+FIELD = 10.0  # mm; enhancement changes over longer ways are physiology, not anatomy
 _DEGREE = 3
 _ROUNDS = 4  # of fitting field and anatomy in turn; more change the gain by under 1 %
 _LEAST_GAIN = 0.1  # so that fluid's curve can still be divided by it
@@ -26,7 +26,7 @@ _EXPONENTS = [
 ]
 
 
-def features(brightness: np.ndarray, patches: Patches, weights: np.ndarray) -> np.ndarray:
+def features(brightness: np.ndarray, patches: PatchGrid, weights: np.ndarray) -> np.ndarray:
     """(3, p): the `brightness` (p,) against its surroundings, theirs, and the local contrast."""
     low, high = np.percentile(brightness, [1, 99])
     values = (brightness.clip(low, high) - (low + high) / 2)[None]
@@ -41,7 +41,7 @@ def features(brightness: np.ndarray, patches: Patches, weights: np.ndarray) -> n
 class AnatomyExample:
     """A slice's `features` (3, p), and the `size` and `weights` (p,) of its patches' curves."""
 
-    patches: Patches
+    patches: PatchGrid
     features: np.ndarray
     size: np.ndarray
     weights: np.ndarray

@@ -8,7 +8,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...compiled import compiled, single
+from ....parallel.compiling import compiled
+from ...compiled import single
 
 _REACH = 4.0  # sigmas; a Gaussian is cut off there, which also keeps out slow denormal numbers
 
@@ -41,7 +42,7 @@ def _sums(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Patches:
+class PatchGrid:
     """Squares of `side` pixels that hold part of a slice's mask.
 
     Attributes
@@ -63,7 +64,7 @@ class Patches:
     of_voxel: np.ndarray
 
     @classmethod
-    def of(cls, mask: np.ndarray, side: int, pixel: tuple[float, float]) -> "Patches":
+    def of(cls, mask: np.ndarray, side: int, pixel: tuple[float, float]) -> "PatchGrid":
         rows, columns = (index // side for index in np.nonzero(mask))
         corner = int(rows.min()), int(columns.min())
         rows, columns = rows - corner[0], columns - corner[1]

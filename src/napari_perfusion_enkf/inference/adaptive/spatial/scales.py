@@ -6,7 +6,7 @@ import numpy as np
 
 from ...compiled import single
 from ..basis import NOISE_ROWS
-from .patches import Patches, gaussian_weights, separable
+from .patches import PatchGrid, gaussian_weights, separable
 
 IN_SLICE = (1.0, 2.0)  # mm, sigmas
 ACROSS_SLICES = (3.5, 7.0)  # mm; beyond that, more tissue would no longer be like tissue
@@ -23,7 +23,7 @@ CURVE = slice(3 + NOISE_ROWS, None)
 class PatchCurves:
     """A slice's `channels` (c, p), and each patch's `weights` (p,) in the means around it."""
 
-    patches: Patches
+    patches: PatchGrid
     channels: np.ndarray
     weights: np.ndarray
 
@@ -70,7 +70,7 @@ class BinnedScan:
         )
         self.sums[z] = separable(rows, curves.weighted_images(), columns)
 
-    def around(self, z: int, patches: Patches, sigma: float) -> np.ndarray:
+    def around(self, z: int, patches: PatchGrid, sigma: float) -> np.ndarray:
         """(c, p) Gaussian sums over `sigma` mm at the patches of slice `z`."""
         if self.thickness is None:
             plane = self.sums[z]

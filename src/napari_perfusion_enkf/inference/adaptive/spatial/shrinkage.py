@@ -12,15 +12,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...compiled import single
-from .patches import Patches
+from .patches import PatchGrid
 from .scales import CURVE, NOISE, VARIANCE
 
 # Standard deviations of detail that the prior chooses from, over the norm of the widest mean.
 _CONTRASTS = single(2.0 ** np.arange(-8, 2))[:, None]
-_WINDOW = 1.0  # energy is averaged over this many sigmas of the wider mean
-_EM_STEPS = 30
+_WINDOW = 2.0  # energy is averaged over this many sigmas of the wider mean
+# Tissue differs from its nearest neighbours by no more than this, once the anatomy is allowed for.
+# What differs more is small vessels, which must not make their whole surroundings look uneven.
+_TISSUE_CONTRAST = 0.125
+_RARE = 1e-4  # prior weight that no contrast falls below
+_EM_STEPS = 100
 _EM_PATCHES = 4000
-SIZE, LATENESS = 0, 1  # the two directions in which curves differ most
+SIZE, LATENESS, WIDTH = range(3)  # the directions in which curves differ most
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +34,14 @@ class Details:
     Attributes
     ----------
     along
-        (b, 2, p) the detail's component along SIZE and along LATENESS.
+        (b, 3, p) the detail's components along SIZE, LATENESS and WIDTH.
     noise
         (b, p) in proportion to the variance that noise gives it.
     norm, slope
         (p,) of the widest mean curve, and of its change per second of delay.
     """
 
-    patches: Patches
+    patches: PatchGrid
     weights: np.ndarray
     sigmas: Sequence[float]
     along: np.ndarray
@@ -49,7 +53,7 @@ class Details:
     def of(
         cls,
         means: np.ndarray,
-        patches: Patches,
+        patches: PatchGrid,
         weights: np.ndarray,
         sigmas: Sequence[float],
         derivative: np.ndarray,
@@ -58,7 +62,9 @@ class Details:
         size, norm = unit(means[-1, CURVE])
         change = derivative @ means[-1, CURVE]
         lateness, slope = unit(size * dot(change, size) - change)
-        along = np.array([[dot(mean[CURVE], d) for d in (size, lateness)] for mean in means])
+        bend = derivative @ change
+        width, _ = unit(bend - size * dot(bend, size) - lateness * dot(bend, lateness))
+        along = np.array([[dot(mean[CURVE], d) for d in (size, lateness, width)] for mean in means])
         noise = np.maximum(means[:-1, VARIANCE], 1e-30)
         return cls(patches, weights, sigmas, -np.diff(along, axis=0), noise, norm, slope)
 
@@ -80,7 +86,7 @@ def unit(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class DetailBand:
     """One scale's detail, as the scan's noise and tissue make it.
 
     Attributes
@@ -92,7 +98,7 @@ class Band:
     freedom
         Degrees of freedom of the local energy.
     prior
-        (2, contrasts) weights for SIZE and LATENESS.
+        (3, contrasts) weights for each direction.
     """
 
     noise: float
@@ -101,7 +107,9 @@ class Band:
     prior: np.ndarray
 
     @classmethod
-    def learn(cls, scale: int, slices: Sequence[tuple[np.ndarray, Details]]) -> "Band":
+    def learn(
+        cls, scale: int, slices: Sequence[tuple[np.ndarray, Details]], has_anatomy: bool
+    ) -> "DetailBand":
         """From some slices' means and details."""
         columns = []
         for means, details in slices:
@@ -111,20 +119,26 @@ class Band:
             snr = details.norm**2 / details.noise[scale]
             columns.append(np.vstack([shared, snr, energy])[:, details.weights > 0.5])
         table = np.hstack(columns)
-        shared, snr, energy, pure = table[0], table[1], table[2:4], table[4:]
+        shared, snr, energy, pure = table[0], table[1], table[2:5], table[5:]
         noise = max(float(pure.mean(dtype=float)), 1e-6)
         freedom = float(np.clip(2 * noise**2 / (pure.var(dtype=float) + 1e-20), 1, 100))
         some = slice(None, None, 1 + len(snr) // _EM_PATCHES)
         likelihood = _likelihood(energy[:, some] / noise, _contrast(snr[some] / noise), freedom)
         prior = np.full(likelihood.shape[:2], 1 / len(_CONTRASTS), np.float32)
         for _ in range(_EM_STEPS):
-            joint = prior[..., None] * likelihood
-            counts = (joint / joint.sum(1, keepdims=True)).sum(2) + 1  # so that none is ruled out
-            prior = counts / counts.sum(1, keepdims=True)
+            evidence = prior[:, None] @ likelihood
+            gain = (likelihood @ (1 / evidence).swapaxes(1, 2))[..., 0] / likelihood.shape[2]
+            # EM creeps where noise hides the detail, so its steps are lengthened.
+            prior = prior * gain * np.minimum(gain, 1.2) ** 3 + _RARE
+            prior /= prior.sum(1, keepdims=True)
+        if has_anatomy and scale == 0:
+            too_high = _CONTRASTS[:, 0] > _TISSUE_CONTRAST
+            prior[:, np.argmax(too_high) - 1] += prior[:, too_high].sum(1)
+            prior[:, too_high] = _RARE**2
         return cls(noise, max(2 * float(shared.mean(dtype=float)) / noise, 0), freedom, prior)
 
     def gains(self, scale: int, details: Details) -> np.ndarray:
-        """(2, p) the posterior mean of the Wiener gain, for SIZE and for LATENESS."""
+        """(3, p) the posterior mean of the Wiener gain in each direction."""
         signal = _contrast(details.norm**2 / (self.noise * details.noise[scale]))
         energy = details.energy(scale, details.along[scale]) / self.noise
         joint = self.prior[..., None] * _likelihood(energy, signal, self.freedom)
@@ -137,6 +151,6 @@ def _contrast(snr: np.ndarray) -> np.ndarray:
 
 
 def _likelihood(energy: np.ndarray, signal: np.ndarray, freedom: float) -> np.ndarray:
-    """(2, contrasts, p) of a chi-square's mean `energy` (2, p), each patch's to its own scale."""
+    """(3, contrasts, p) of a chi-square's mean `energy` (3, p), each patch's to its own scale."""
     logs = (np.log1p(signal) + energy[:, None] / (1 + signal)) * np.float32(-freedom / 2)
     return np.exp(np.maximum(logs - logs.max(1, keepdims=True), -40))
