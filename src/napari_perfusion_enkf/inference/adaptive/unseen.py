@@ -87,7 +87,8 @@ class Unseen:
         # A mixture of early and late curves looks slow: take its variance out, and keep its centre.
         unmixed = np.maximum(1 - pools.mixing / (_KERNEL_VARIANCE * transit**2), _LEAST_UNMIXED)
         faster, gained = np.log(unmixed) / 2, transit * (1 - np.sqrt(unmixed))
-        means = single(self._own_causes[0, :, None]) * pools.contrast
+        contrast = pools.contrast - pools.contrast_variance / 2  # so that the mean size is kept
+        means = single(self._own_causes[0, :, None]) * contrast
         means += single(self.priors.shift * self._reshaping[:, None])
         means[1:] += faster, CENTROID * gained, (CENTROID - _SVD_PEAK) * gained
         # Transit time and delay each take half of the doubt about lateness, and of that mixing.

@@ -80,12 +80,13 @@ class Pooling:
         pool, variance = means[-1, CURVE].copy(), self.widest_noise * means[-1, VARIANCE]
         more_size, size_variance, dropped, blur = np.zeros((4, len(variance)), np.float32)
         added_blur = np.diff(np.square(details.sigmas), prepend=0).tolist()
-        kept = size = np.where(alone, np.float32(1), 0)
+        kept = size = unmeasured = np.where(alone, np.float32(1), 0)
         for scale, band in enumerate(self.bands):
             gains, noise = band.gains(scale, details), band.noise * details.noise[scale]
             # Where a fine detail is real, so are the coarser ones; and timing changes size too.
             kept = np.maximum(kept, gains[LATENESS:].max(0))
             size = np.maximum(size, gains.max(0))
+            unmeasured = unmeasured if scale else (1 - size) ** 2
             pool += kept * (means[scale, CURVE] - means[scale + 1, CURVE])
             more_size += (size - kept) * details.along[scale, SIZE]
             passed, tissue = kept * (kept + band.overlap), gains / np.maximum(1 - gains, 1e-6)
@@ -104,7 +105,7 @@ class Pooling:
             [
                 np.log(np.maximum(1 + more_size * norm * inverse, _LEAST_SIZE))
                 + means[0, LOG_GAIN],
-                size_variance * inverse + self._anatomy_variance(inverse**-0.5),
+                size_variance * inverse + self._anatomy_variance(inverse**-0.5) * unmeasured,
                 dropped * inverse / slope**2,
                 self._mixing(pool, variance * inverse / slope**2, details)
                 * np.minimum(blur / _EDGE**2, 1),
