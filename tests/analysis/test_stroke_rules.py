@@ -122,6 +122,19 @@ def test_specks_and_the_rim_of_fluid_do_not_count():
     assert stroke_summary(result).hypoperfusion.value < 0.5
 
 
+def test_specks_do_not_count_in_coarse_pixels_either():
+    specks = (Y % 3 == 0) & (X % 3 == 0)
+    result = written(np.where(specks, 2, NORMAL), 3 + 9 * specks, affine=np.diag([3.5, 3.5, 5, 1]))
+    assert stroke_summary(result).hypoperfusion.high == 0
+
+
+def test_what_shares_its_slice_with_the_fluid_below_is_not_dead():
+    z = np.arange(4)[:, None, None]
+    flow = np.where(LESION & (z == 1), 2, NORMAL)
+    assert stroke_summary(written(flow, fluid=LESION & (z == 0))).core.high == 0
+    assert stroke_summary(written(flow)).core.value > 10
+
+
 def test_a_rim_that_fluid_dilutes_is_no_core_but_a_core_may_reach_the_surface():
     depth = distance_transform_edt(BRAIN[0])
     late = BRAIN & (X < 25)

@@ -22,7 +22,7 @@ class Cells:
         self._index = rows // step[0] * self._shape[1] + columns // step[1]
         self._size = step * pixel
         self._voxels = self._sums(None)
-        self._square = 2 * (_NARROWEST / self._size / 2).astype(int) + 1
+        self._square = np.maximum(np.rint(_NARROWEST / self._size), 1).astype(int)
         filled = ndimage.uniform_filter(self._voxels / step.prod(), self._square, mode="nearest")
         self._is_solid = filled > 0.5
 
@@ -30,21 +30,20 @@ class Cells:
         sums = np.bincount(self._index, values, math.prod(self._shape))
         return sums.astype(float, copy=False).reshape(self._shape)
 
-    def near_patch(self, probability: np.ndarray) -> np.ndarray:
-        """(n,) the chance of lying in or at the fringe of a patch, from each voxel's own (n,).
+    def near_patch(self, probability: np.ndarray, fringe: float = _FRINGE) -> np.ndarray:
+        """(n,) the chance of lying within `fringe` mm of a patch, from each voxel's own (n,).
 
         This is a grey-level opening, so a wide patch stays however doubtful it is.
         """
         mean = np.where(self._voxels, self._sums(probability) / np.maximum(self._voxels, 1), 1)
         throughout = ndimage.minimum_filter(mean, self._square) * self._is_solid
         throughout[throughout < _IMPOSSIBLE] = 0
-        reach = self._square + _window(_FRINGE, self._size) - 1
+        reach = self._square // 2 * 2 + _window(fringe, self._size)
         return ndimage.maximum_filter(throughout, reach).astype(np.float32).ravel()[self._index]
 
     def without_specks(self, probability: np.ndarray) -> np.ndarray:
-        """(n,) probabilities. A patch that is more likely than not is kept whole."""
-        kept = np.minimum(probability, 2 * self.near_patch(probability))
-        return np.where(kept > _IMPOSSIBLE, kept, 0)
+        """(n,) probabilities that only patches keep."""
+        return within(probability, self.near_patch(probability))
 
     def mean_nearby(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """(n,) the mean of the `chosen` (n,) values that lie within a rim and a cell; else 0."""
@@ -55,6 +54,12 @@ class Cells:
         )
         mean = np.divide(total, count, out=np.zeros_like(total), where=count * size.prod() > 0.5)
         return mean.astype(np.float32).ravel()[self._index]
+
+
+def within(probability: np.ndarray, near_patch: np.ndarray) -> np.ndarray:
+    """Limits probabilities to patches; one that is more likely than not is kept whole."""
+    kept = np.minimum(probability, 2 * near_patch)
+    return np.where(kept > _IMPOSSIBLE, kept, 0)
 
 
 def rim_of(region: np.ndarray, pixel: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..core.volumes import slice_of
-from .patches import Cells, rim_of
+from ..prepare.steps import Prepared
+from .patches import Cells, rim_of, within
 from .result import FittedStudy, Result
 
 SOURCE_MAPS = ("cbf_mean", "cbf_std", "tmax_svd_mean", "tmax_svd_std")
@@ -23,6 +24,7 @@ _NORMAL_FLOW_ERROR = 0.05  # relative; it depends on which tissue is sampled
 # Relative. A lesion's bolus is dispersed in a way that no curve tells from lower flow, so this much
 # of each voxel's error is common to the lesion.
 _LESION_FLOW_ERROR = 0.1
+_CORTEX = 15.0  # mm of gyri and sulci between deep tissue and the brain's surface
 _SMALLEST = 1e-6  # stands in for a mean or a std of zero
 
 
@@ -60,9 +62,7 @@ class Evidence:
     ) -> "Evidence":
         """From the (y, x) `planes` of SOURCE_MAPS on slice `z`."""
         prepared, model = study.prepared, study.model
-        brain = np.isfinite(planes["cbf_mean"])
-        if prepared.fluid is not None:
-            brain &= ~prepared.fluid[z]
+        brain = _without_fluid(prepared, z, np.isfinite(planes["cbf_mean"]))
         tissue, pixel = brain & ~prepared.vessels[z], np.array(study.series.spacing[1:])
         flow, flow_std, tmax, tmax_std = (planes[name][tissue] for name in SOURCE_MAPS)
         flow, tmax_std = np.maximum(flow, _SMALLEST), np.maximum(tmax_std, _SMALLEST)
@@ -77,18 +77,21 @@ class Evidence:
         log_share = np.log(np.maximum(flow, inside) / normal_flow) - np.maximum(variance, 0) / 2
 
         def below(share: float) -> np.ndarray:
-            chance = ndtr((math.log(share) - log_share) / log_std)
-            return cells.without_specks(chance * ~is_mostly_fluid)
+            return ndtr((math.log(share) - log_share) / log_std) * ~is_mostly_fluid
 
-        # Around tissue without a bolus, pooling lends voxels the timing of healthy neighbours, and
-        # some of their flow. So there, twice the flow is still too little.
-        no_bolus = below(_NO_BOLUS)
-        fringe = np.minimum(cells.near_patch(no_bolus), below(2 * _NO_BOLUS))
+        # Fluid and bone have no bolus either, so such a patch must reach deep into the tissue.
+        no_bolus, is_deep = below(_NO_BOLUS), ~is_rim & _is_enclosed(prepared, z)[tissue]
+        near_dead = np.minimum(
+            cells.near_patch(no_bolus), cells.near_patch(no_bolus * is_deep, _CORTEX)
+        )
+        # Around it, pooling lends voxels the timing of healthy neighbours, and some of their flow.
+        # So there, twice the flow is still too little.
+        fringe = np.minimum(near_dead, below(2 * _NO_BOLUS))
         return cls(
             tissue,
             cells,
-            low_flow=below(core_fraction),
-            no_bolus=np.maximum(no_bolus, fringe),
+            low_flow=cells.without_specks(below(core_fraction)),
+            no_bolus=within(np.maximum(no_bolus, fringe), near_dead),
             tmax=np.where(is_mostly_fluid, -np.inf, tmax),
             tmax_std=tmax_std,
             shared_flow=math.hypot(_LESION_FLOW_ERROR, _NORMAL_FLOW_ERROR) / log_std,
@@ -98,6 +101,19 @@ class Evidence:
     def late(self, seconds: float) -> np.ndarray:
         """(n,) probabilities of a Tmax above `seconds`."""
         return self.cells.without_specks(ndtr((self.tmax - seconds) / self.tmax_std))
+
+
+def _is_enclosed(prepared: Prepared, z: int) -> np.ndarray:
+    """(y, x) where the slices above and below hold tissue too, as far as the mask reaches them."""
+    enclosed = np.ones(prepared.mask.shape[1:], bool)
+    for other in (z - 1, z + 1):
+        if 0 <= other < len(prepared.mask) and prepared.mask[other].any():
+            enclosed &= _without_fluid(prepared, other, prepared.mask[other])
+    return enclosed
+
+
+def _without_fluid(prepared: Prepared, z: int, region: np.ndarray) -> np.ndarray:
+    return region if prepared.fluid is None else region & ~prepared.fluid[z]
 
 
 def deficit(late: np.ndarray, no_bolus: np.ndarray) -> np.ndarray:
