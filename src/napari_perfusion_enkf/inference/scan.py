@@ -93,6 +93,8 @@ class Scan:
         None takes the AIF as right but for the noise that it shows.
     filled
         (parts,) bool: those whose mask is not empty, if that is known without reading them.
+    confounds
+        (k, t) time courses of artefacts, of which each curve may hold any amount.
     """
 
     read: Callable[[int], Part]
@@ -104,6 +106,7 @@ class Scan:
     spacing: tuple[float, float, float] | None = None
     aif_error: AifError | None = None
     filled: np.ndarray | None = None
+    confounds: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.times.shape[1] > MAX_FRAMES:
@@ -199,6 +202,7 @@ class Scan:
             self,
             read=read,
             times=times,
+            confounds=None if self.confounds is None else self.confounds[:, :frames],
             weights=weights if weights is not None and weights.any(1).all() else None,
             aif=Curve(self.aif.times[:known], self.aif.values[:known]),
             baseline_frames=min(frames, self.baseline_frames),

@@ -86,7 +86,10 @@ def _responses(scan: Scan, settings: Settings) -> tuple[Responses, Basis]:
     times = scan.times[0] if same_times else scan.times.mean(0)
     weights = np.ones(len(times)) if scan.weights is None else scan.weights.mean(0)
     curves = responses.typical_curves(times)
-    return responses, Basis.spanning(curves, times, weights, scan.baseline_frames > 0)
+    free = np.ones((int(scan.baseline_frames > 0), len(times)))
+    if scan.confounds is not None:
+        free = np.vstack([free, scan.confounds])
+    return responses, Basis.spanning(curves, times, weights, free)
 
 
 def _pool(

@@ -102,10 +102,8 @@ class AdaptiveModel(Model):
         drawn = self._readouts.draw(self._filters(prior), fit.observed, scale, count, rng)
         drawn = self._unseen.drawn(drawn, self._unseen.changes(pools, fit.mixtures[0]), rng)
         members = self._readouts.members(drawn, voxel.times)
-        if not self.basis.free_offset:
-            return members
-        offsets = np.average(voxel.curves.T - members.fits, 1, self.basis.weights**2, keepdims=True)
-        return replace(members, fits=members.fits + offsets)
+        free = self.basis.nuisance_in(voxel.curves.T - members.fits)
+        return replace(members, fits=members.fits + free)
 
     @property
     def _readouts(self) -> Readouts:

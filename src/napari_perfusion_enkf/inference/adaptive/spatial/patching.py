@@ -41,7 +41,7 @@ class SliceCurves:
     @classmethod
     def of(cls, part: UsablePart, basis: Basis, variance: np.ndarray) -> "SliceCurves":
         brightness = part.baseline
-        if brightness is not None and basis.free_offset:
+        if brightness is not None and len(basis.nuisance):
             # The baseline shares its noise with the curve; the mean of all frames does not.
             shares = basis.weights**2 / np.sum(basis.weights**2)
             brightness = brightness + project(single(shares[None]), part.curves)[0]
