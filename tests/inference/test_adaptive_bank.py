@@ -44,7 +44,9 @@ def test_the_bank_equals_sequential_filters_weighted_by_their_innovations(respon
     rng = np.random.default_rng(0)
     members = np.sort(rng.choice(np.prod(GRID), 400, replace=False))
     filters = Filters(members, rng.uniform(0.01, 0.04, 400), rng.dirichlet(np.ones(400)))
-    basis = Basis.spanning(responses.typical_curves(TIMES), TIMES, np.ones(50), free=np.empty((0, 50)))
+    basis = Basis.spanning(
+        responses.typical_curves(TIMES), TIMES, np.ones(50), free=np.empty((0, 50))
+    )
     bank, study = Bank.of(responses, basis, members), population(3, noise=3)
     observed = Observed.of(bank, basis.coefficients(study.curves, TIMES), np.full(3, 9.0), 0)
     readout = Readouts(Settings(), responses).of("cbf", filters, bank)

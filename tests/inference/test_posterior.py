@@ -98,7 +98,7 @@ def test_results_do_not_depend_on_threads_or_chunk_size(settings):
         infer(study.curves, study.times, study.aif, settings=replace(settings, threads=threads))
         for threads in (1, 3)
     )
-    some = Scan.of_arrays(study.curves[:, 211:308], study.times, study.aif, None, 0, 1)
+    some = Scan.of_arrays(study.curves[:, 211:308], study.times, study.aif, None, 0, settings)
     chunk = Posterior(some, first._model, threads=1)
     for name in ("cbf", "mtt"):
         for ask in (lambda q: q.mean, lambda q: q.std, lambda q: q.probability(4, 30)):

@@ -4,10 +4,7 @@ from numpy.typing import ArrayLike
 
 from ..core.curve import Curve
 from ..core.errors import InputError
-from ..core.progress import finish
 from ..core.settings import Settings
-from ..parallel.threads import thread_count
-from .learn import learn
 from .posterior import Posterior
 from .scan import Scan
 
@@ -27,16 +24,25 @@ def infer(
     ----------
     concentration
         (t, ...) with the baseline removed. One spatial axis means unrelated curves; (y, x) or
-        (z, y, x) means an image. A curve that holds NaN gets NaN in every map.
+        (z, y, x) means images of 1 mm pixels, in which neighbours inform each other within a
+        slice. A curve that holds NaN gets NaN in every map.
     times
         (t,) seconds, rising, not necessarily evenly.
     aif
-        (t,) arterial input, in the unit of `concentration`.
+        (t,) arterial input in the unit of `concentration`, or a `Curve` with its own times.
     mask
         Spatial shape; true where curves are to be analysed. None takes all.
+    settings
+        None takes the defaults. If its `baseline_frames` is set, the mean of that many first frames
+        is subtracted from each curve, and its error counts in the posterior.
     baseline_frames
-        If the baseline was estimated as the mean of the first frames, their number; its error then
+        If you have subtracted the mean of the first frames yourself, their number; its error then
         counts in the posterior.
+
+    Returns
+    -------
+    Posterior
+        Its maps have the spatial shape of `concentration`, and are computed on first use.
 
     Raises
     ------
@@ -54,8 +60,12 @@ def infer(
     True
     """
     settings = settings or Settings()
-    threads = thread_count(settings.threads)
-    scan = Scan.of_arrays(concentration, times, aif, mask, baseline_frames, threads)
+    scan = Scan.of_arrays(concentration, times, aif, mask, baseline_frames, settings)
     if not scan.aif.values.max() > 0:
         raise InputError("The AIF never rises above zero, so it holds no bolus.")
-    return Posterior(scan, finish(learn(scan, settings)), threads)
+    if (settings.baseline_frames or 0) >= scan.times.shape[1]:
+        raise InputError(
+            f"baseline_frames is {settings.baseline_frames}, but there are only "
+            f"{scan.times.shape[1]} frames. Give the number of frames before the bolus."
+        )
+    return Posterior.learned(scan, settings)

@@ -4,10 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.errors import InputError
-from ..core.progress import finish
 from ..core.settings import Settings
-from ..parallel.threads import thread_count
-from .learn import learn
 from .posterior import Posterior
 from .scan import Scan
 
@@ -48,7 +45,7 @@ class OnlineFilter:
         if not self._frames:
             raise InputError("There is no posterior before the first frame.")
         if self._posterior is None:
-            threads = thread_count(self._settings.threads)
-            scan = Scan.of_arrays(self._frames, self._times, self._aif, self._mask, 0, threads)
-            self._posterior = Posterior(scan, finish(learn(scan, self._settings)), threads)
+            settings = self._settings
+            scan = Scan.of_arrays(self._frames, self._times, self._aif, self._mask, 0, settings)
+            self._posterior = Posterior.learned(scan, settings)
         return self._posterior

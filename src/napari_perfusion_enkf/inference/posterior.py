@@ -10,6 +10,7 @@ import numpy as np
 from ..core.curve import Curve
 from ..core.errors import InputError
 from ..core.progress import finish
+from ..core.settings import Settings
 from ..parallel.memo import Memo
 from ..parallel.threads import map_threads, thread_count
 from .learn import learn
@@ -44,6 +45,11 @@ class Posterior(Quantities):
         self._blocks = Memo(self._parts_kept)
 
     @classmethod
+    def learned(cls, scan: Scan, settings: Settings) -> "Posterior":
+        """Learn the model from a scan that fits in memory, and apply it."""
+        return cls(scan, finish(learn(scan, settings)), thread_count(settings.threads))
+
+    @classmethod
     def of_scan(cls, scan: Scan, model: Model) -> "Posterior":
         """The posterior of a (z, y, x) study, of which only a few slices are held at a time."""
         kept = max(3, _VOXELS_KEPT // math.prod(scan.shape[1:]))
@@ -62,17 +68,17 @@ class Posterior(Quantities):
     def aif(self) -> Curve:
         return self._scan.aif
 
-    @cached_property
+    @property
     def mask(self) -> np.ndarray:
         """Where there is a posterior."""
         return self._map(lambda block: np.ones(len(block.voxels))) == 1
 
-    @cached_property
+    @property
     def noise_std(self) -> np.ndarray:
         """Standard deviation of one measurement, in the unit of the concentration."""
         return self._map(lambda block: np.sqrt(block.voxels.variance))
 
-    @cached_property
+    @property
     def misfit(self) -> np.ndarray:
         """Reduced chi-square of the innovations: near 1 where the model holds, else higher."""
         return self._map(Block.misfit)
@@ -164,6 +170,12 @@ class Posterior(Quantities):
         weights = None if self._scan.weights is None else self._scan.weights.mean(0)
         voxel = self._model.mean_voxel(curve / count, times / count, weights, variance / count**2)
         return CurvePosterior(self._model, voxel, members)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Posterior of the {self._model.settings.model} model, shape {self.shape}, "
+            f"{len(self.times)} frames; quantities {', '.join(self.quantities)}>"
+        )
 
     def _answer(self, name: str, question: Question) -> np.ndarray:
         return self._map(lambda block: question(block.marginal(name)))

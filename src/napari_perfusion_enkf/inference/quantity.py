@@ -27,6 +27,9 @@ class Quantity:
         self._answer = answer
         self._kept = kept
 
+    def __repr__(self) -> str:
+        return f"<Quantity in {self.unit}: mean, std, quantile(q), probability(low, high)>"
+
     def _moment(self, which: str) -> Any:
         if which not in self._kept:
             self._kept[which] = self._answer(attrgetter(which))
@@ -135,8 +138,8 @@ class CurvePosterior(Quantities):
         if members < 1:
             raise InputError(f"At least one member must be drawn, not {members}.")
         super().__init__(model)
-        self.times = voxel.times
-        self.measured = voxel.curves[:, 0]
+        self.times = voxel.times.copy()
+        self.measured = voxel.curves[:, 0].copy()
         self._block = Block(model, voxel, np.ones(1, bool), threads=1)
         self._count = members
 
@@ -169,6 +172,10 @@ class CurvePosterior(Quantities):
     def misfit(self) -> float:
         """Reduced chi-square of the innovations."""
         return float(self._block.misfit()[0])
+
+    def __repr__(self) -> str:
+        cbf = self.cbf
+        return f"<CurvePosterior: flow {cbf.mean:.3g} +- {cbf.std:.2g} {cbf.unit}>"
 
     def _answer(self, name: str, question: Question) -> float:
         return float(question(self._block.marginal(name))[0])

@@ -9,7 +9,8 @@ import numpy as np
 from ..core.curve import AifError, Curve, check_times
 from ..core.errors import InputError
 from ..core.series import MAX_FRAMES
-from ..parallel.threads import map_threads, spans
+from ..core.settings import Settings
+from ..parallel.threads import map_threads, spans, thread_count
 from .compiled import energy, single
 
 CURVES_PER_PART = 16_384
@@ -125,9 +126,12 @@ class Scan:
         aif: Any,
         mask: Any,
         baseline_frames: int,
-        threads: int,
+        settings: Settings,
     ) -> "Scan":
-        """Check and copy the arguments of `infer`; the caller may then reuse its arrays."""
+        """Check and copy the arguments of `infer`; the caller may then reuse its arrays.
+
+        The mean of the first `settings.baseline_frames` frames is subtracted from each curve.
+        """
         times = np.array(times, float)
         check_times(times)
         concentration = np.asarray(concentration)
@@ -138,6 +142,7 @@ class Scan:
             )
         if not 0 <= baseline_frames <= len(times):
             raise InputError(f"baseline_frames must be 0 to {len(times)}, not {baseline_frames}.")
+        before = min(settings.baseline_frames or 0, len(times))
         shape = concentration.shape[1:]
         mask = np.ones(shape, bool) if mask is None else np.nan_to_num(mask).astype(bool)
         if mask.shape != shape:
@@ -150,16 +155,16 @@ class Scan:
         else:
             places = [slice(None)] if len(shape) == 2 else list(range(shape[0]))
         parts = map_threads(
-            lambda place: Part(_copied(concentration[:, place]), mask[place]),
+            lambda place: Part(_copied(concentration[:, place], before), mask[place]),
             places,
-            threads,
+            thread_count(settings.threads),
         )
         return cls(
             parts.__getitem__,
             shape,
             np.broadcast_to(times, (len(parts), len(times))),
             _checked_aif(aif, times),
-            baseline_frames,
+            before or baseline_frames,
         )
 
     def usable(self, index: int, origin: int = 0) -> UsablePart:
@@ -221,6 +226,9 @@ def _checked_aif(aif: Any, times: np.ndarray) -> Curve:
     return aif
 
 
-def _copied(values: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return np.array(values, np.float32, order="C")
+def _copied(values: np.ndarray, baseline_frames: int) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        curves = np.array(values, np.float32, order="C")
+        if baseline_frames:
+            curves -= curves[:baseline_frames].mean(0)
+    return curves

@@ -13,6 +13,10 @@ from ..inference.scan import Part, Scan
 from ..prepare.concentration import USUAL_ECHO_TIME
 from ..prepare.steps import Prepared
 
+_STILL = 0.5  # mm, or degrees, which at the skull is about as far
+# Each free course costs the curves some information, so only the strongest get one.
+_MOST_COURSES, _MINOR = 2, 0.4
+
 
 @dataclass(frozen=True, eq=False)
 class _LazyPart:
@@ -64,7 +68,19 @@ def scan_of(series: Series, prepared: Prepared) -> Scan:
         series.spacing,
         prepared.aif_error and replace(prepared.aif_error, relative=prepared.relative),
         np.array([plane.any() for plane in prepared.mask]),
+        _motion_courses(prepared.motion),
     )
+
+
+def _motion_courses(motion: np.ndarray | None) -> np.ndarray | None:
+    """(k, t) the main courses of `motion` (t, 6), which is in mm and degrees; None if still.
+
+    Realignment cannot restore what moved across thick slices, and what it leaves follows these.
+    """
+    if motion is None or np.ptp(motion, axis=0).max() < _STILL:
+        return None
+    courses, strengths, _ = np.linalg.svd(motion - motion.mean(0), full_matrices=False)
+    return courses[:, :_MOST_COURSES][:, strengths[:_MOST_COURSES] > _MINOR * strengths[0]].T
 
 
 @dataclass(frozen=True, eq=False)

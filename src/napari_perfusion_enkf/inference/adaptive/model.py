@@ -28,6 +28,7 @@ _UNUSUAL = 0.01  # prior probability that a curve is unlike the scan's tissue
 _TOLERATED_DEVIATION = 0.01  # of a curve's norm
 _VOLUME_LEVELS = 20  # that an unusual voxel could be at
 _LEAST_SEEN = 0.2  # of the largest norm: a member that the scan barely shows gets no huge volume
+_IMPURE_TISSUE = 0.07  # in log transit time: in a head, small vessels add to every voxel's curve
 _CHUNK = 1024  # curves per task
 _TISSUE, _ANY_VOLUME, _RESCUE = range(3)  # the priors
 
@@ -111,7 +112,8 @@ class AdaptiveModel(Model):
 
     @property
     def _unseen(self) -> Unseen:
-        return Unseen(self.priors)
+        has_anatomy = self.pooling is not None and self.pooling.patching.gain is not None
+        return Unseen(self.priors, _IMPURE_TISSUE * has_anatomy)
 
     @property
     def _bank(self) -> Bank:
