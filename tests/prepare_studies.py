@@ -25,9 +25,14 @@ def study(**options):
     return phantom, replace(phantom.series, data=data.copy(), aif=None)
 
 
-def prepared(series, *, aif=None, mask=None, motion_correction=False, **settings):
+def scan(**options):
+    """The same with partial volume, small vessels and a scanner's noise."""
+    return study(**{"realistic": True, "shape": (4, 112, 112), "interval": 1.5, **options})
+
+
+def prepared(series, *, aif=None, mask=None, earlier=None, motion_correction=False, **settings):
     settings = Settings(motion_correction=motion_correction, **settings)
-    return finish(prepare(series, settings, aif=aif, mask=mask))
+    return finish(prepare(series, settings, aif=aif, mask=mask, earlier=earlier))
 
 
 def frames_of(series, chosen):

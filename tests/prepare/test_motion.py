@@ -57,7 +57,7 @@ def test_a_head_holder_does_not_hold_the_registration_back():
 def test_a_jerk_by_whole_pixels_is_undone_exactly():
     _, series = study(shape=(1, 128, 128), interval=2)
     still = prepared(series).concentration.compute()
-    series.data[20] = np.roll(series.data[20], 4, axis=-1)
+    series.data[12:] = np.roll(series.data[12:], 4, axis=-1)
     result = prepared(series, motion_correction=True)
     assert result.motion[20, 2] == pytest.approx(4 * 1.75, abs=0.02)
     assert np.abs(result.concentration.compute() - still)[:, result.mask].mean() < 0.05

@@ -15,7 +15,7 @@ from .spots import Spot
 from .veins import VoxelCurves, find_vein
 
 _LEAST_VENOUS_SCALE = 1.03  # closer to 1, the difference is within the fit's own error
-_DOUBTFUL_VENOUS_SCALE = 8.0
+_DOUBTFUL_VENOUS_SCALE = 10.0
 _BLOOD_OVER_TISSUE = 45.0  # the usual ratio of their peaks
 _TISSUE_ERROR = 0.4  # relative error of the tissue that a spot's ring suggests
 _LEAST_TIMING, _LEAST_WIDTH = 0.05, 0.005  # s, and relative: no two arteries agree better

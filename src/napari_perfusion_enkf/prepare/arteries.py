@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.curve import AifError, Curve
+from .bolus import Bolus
 from .passage import Peaks, blind_to, bridged, passages, peak_time
 from .spots import Spot
 
@@ -15,6 +16,7 @@ _DELAYS = np.arange(-6.0, 10.0, 0.05)  # s from the curve found so far
 _PATIENCE = 0.6  # s; a spot this much later counts e times less
 _CLIPPING_COST = 3.0  # a clipped spot counts e to this power times less
 _SHAPE_ERROR = 0.015  # of a spot's height: however low the noise, no one artery is the AIF
+_TISSUE_SHARE = 0.15  # of tissue's peak: the error that the tissue in a spot leaves in its curve
 _NEGLIGIBLE = 0.02  # of the best spot's weight
 _MOST_SPOTS = 600
 
@@ -50,7 +52,8 @@ def find_artery(spots: list[Spot], tissue: Curve, motion: np.ndarray) -> Artery:
     """
     shapes = _standardised(passages(tissue, tissue.times, _TISSUE_DELAYS))
     shaped = (_standardised(np.array([s.curve for s in spots])) @ shapes.T).max(1) > _LIKENESS
-    spots = [spot for spot, fits in zip(spots, shaped, strict=True) if fits] or spots
+    start = tissue.times[Bolus.of(tissue.values).arrival - 1] - _BEST_LEAD
+    spots = [s for s, fits in zip(spots, shaped, strict=True) if fits and _rests(s, start)] or spots
     peaks = Peaks.of(*(np.array(a) for a in zip(*((s.curve, s.times) for s in spots), strict=True)))
     lead = peak_time(tissue) - peaks.time
     excess = 2 * (lead - _BEST_LEAD).clip(0)
@@ -64,6 +67,7 @@ def find_artery(spots: list[Spot], tissue: Curve, motion: np.ndarray) -> Artery:
         heights, delays, variances, steepness = pool.fit(
             pool.mean(pool.blood, weights, heights), motion
         )
+        variances += (_TISSUE_SHARE * tissue.values.max() / heights) ** 2
         # A faint spot may look early by chance, so each is taken to be as late as it could be.
         lateness = delays + 2 * np.sqrt(variances) / steepness + excess[best]
         merit = -np.log(variances) - lateness / _PATIENCE - cost[best]
@@ -99,12 +103,13 @@ class _Pool:
         """Each spot's height, delay and variance over its height squared; the template's slope."""
         # A step down after the peak would make a spot look early, and so win it the weight.
         blind = blind_to(motion, template)
-        shapes = passages(Curve(self.times, template), self.times, _DELAYS) @ blind
+        late = passages(Curve(self.times, template), self.times, _DELAYS)
+        shapes = late @ blind
         sizes = np.linalg.norm(shapes, axis=1).clip(1e-30)
         shares = self.blood @ shapes.T / sizes
         best = shares.argmax(1)
         heights = (shares.max(1) / sizes[best]).clip(1e-30)
-        misfit = np.mean((self.blood @ blind - heights[:, None] * shapes[best]) ** 2, axis=1)
+        misfit = np.var(self.blood - heights[:, None] * late[best], axis=1)
         noise = np.array([spot.noise for spot in self.spots])
         variances = (misfit + noise**2) / 2 / heights**2 + (_SHAPE_ERROR * template.max()) ** 2
         steepness = float(np.linalg.norm(np.gradient(template, self.times)))
@@ -117,7 +122,7 @@ class _Pool:
         spread = height * self.blood[used] / heights[used, None] - blood
         timings, widths = deviations(Curve(self.times, blood), spread)
         # Spots that disagree in time broaden their mean, and the earliest may be the true input.
-        timing, width = np.sqrt(parts @ timings**2) / 2, np.linalg.norm(parts * widths)
+        timing, width = np.sqrt(parts @ timings**2) / 2, np.sqrt(parts @ widths**2) / 2
         spots = [self.spots[i] for i in used]
         shares = np.concatenate([part * s.weights for part, s in zip(parts, spots, strict=True)])
         order = np.argsort(-shares, kind="stable")
@@ -137,6 +142,12 @@ def deviations(aif: Curve, changes: np.ndarray) -> np.ndarray:
     first_pass = np.exp(-0.5 * ((times - centre) / 10) ** 2)
     design = np.c_[-slope, -slope * (times - centre), values] * first_pass[:, None]
     return np.linalg.lstsq(design, (changes * first_pass).T, rcond=None)[0][:2]
+
+
+def _rests(spot: Spot, until: float) -> bool:
+    """Whether its curve is level before any bolus can have come, unlike an edge that drifts."""
+    before = spot.curve[spot.times <= until]
+    return len(before) < 2 or before.std() < 4 * spot.noise + 0.03 * spot.curve.max()
 
 
 def _standardised(curves: np.ndarray) -> np.ndarray:

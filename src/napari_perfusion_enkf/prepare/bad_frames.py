@@ -17,15 +17,18 @@ from .reading import Images
 
 _CELL = 4.0  # mm
 _LEAST_CELLS, _MOST_CELLS = 30, 600
+_LEAST_FRAMES = 8
 _LONGEST_RUN = 3
 _MOST_BAD = 0.25  # share of the frames; beyond it there is no "rest" to disagree with
 _QUICK, _SLOW = 2.5, 12.0  # s over which tissue's curve can change, during the bolus and at all
 # Squared standard errors beyond which a mean is bad, and a cell is. Noise alone takes a sixth of
 # the cells beyond 2.
-_BAD_MEAN, _BAD_CELL, _BAD_SHARE = 36.0, 9.0, 1 / 6
+_BAD_MEAN, _BAD_CELL, _BAD_SHARE = 30.0, 9.0, 1 / 6
 # How far a sound scanner's mean, and a cell, may flicker: HU, or a share of the MR signal.
 _FLICKER = {"CT": (0.3, 1.0), "MR": (0.004, 0.01)}
-_RELATIVE_FLICKER = 0.02  # of the bolus's height
+_RELATIVE_FLICKER = 0.01  # of the bolus's height
+_UNSPOILED = 35  # percentile of the differences in time that bad frames leave alone
+_ANY_LEVEL = 1e4  # variance of a curve's level, over that of its noise
 
 
 def find_bad_frames(
@@ -59,7 +62,7 @@ def _cells(values: np.ndarray, brain: Brain, z: int) -> np.ndarray | None:
     missing = np.isnan(cells)
     blank = missing.sum(1) > cells.shape[1] / 2
     cells = cells[:, ~missing[~blank].any(0)]
-    if cells.shape[1] < _LEAST_CELLS or blank.mean() > _MOST_BAD:
+    if cells.shape[1] < _LEAST_CELLS or len(cells) < _LEAST_FRAMES or blank.mean() > _MOST_BAD:
         return None
     cells = cells[:, :: 1 + cells.shape[1] // _MOST_CELLS]
     cells[blank] = np.nan
@@ -70,29 +73,24 @@ def _cells(values: np.ndarray, brain: Brain, z: int) -> np.ndarray | None:
 def _bad_in_slice(cells: np.ndarray, times: np.ndarray, modality: str) -> np.ndarray:
     bad = np.isnan(cells).any(1)
     cells = np.nan_to_num(cells)
-    # The bolus's outline comes from a running median, which no short run of frames can lift.
-    width = 5 if np.median(np.diff(times)) < _QUICK else 3
-    outline = ndimage.median_filter(cells.mean(1), width, mode="mirror")
-    outline -= outline.min()
-    swing = np.ptp(ndimage.median_filter(cells, (width, 1), mode="mirror"), axis=0)
-    if not outline.any() and not swing.any():
-        return bad | cells.any(1) & (cells.any(1).mean() <= _MOST_BAD)
-    centred = outline - outline.mean()
-    uptake = centred @ cells / max(centred @ centred, 1e-30)
-    quiet = cells[:, uptake <= np.percentile(uptake, 50)].mean(1, keepdims=True)
-    height = float(np.ptp(ndimage.median_filter(quiet[:, 0], width, mode="mirror")))
-    loud = float(np.percentile(swing, 90))
-    flicker = _FLICKER.get(modality, (0.0, 0.0))
-    prior = _smooth_prior(times, outline)
+    swing = float(np.percentile(np.ptp(_outline(cells, times), axis=0), 90))
+    outline = _outline(cells.mean(1), times)
+    uptake = (outline - outline.mean()) @ cells
+    quiet = cells[:, uptake <= np.median(uptake)].mean(1, keepdims=True)
 
-    def covariance(curves: np.ndarray, height: float, flicker: float) -> np.ndarray:
-        noise = max(roughness(curves, 30), flicker, _RELATIVE_FLICKER * loud / 2)
-        return height**2 * prior + noise**2 * (np.eye(len(times)) + 1e4)
-
-    tests = (
-        (quiet, covariance(quiet, height, flicker[0]), _BAD_MEAN),
-        (cells, covariance(cells, loud, flicker[1]), _BAD_CELL),
-    )
+    least = max(_RELATIVE_FLICKER * swing, 1e-6 * np.abs(cells).max(), 1e-30)
+    mean_flicker, cell_flicker = _FLICKER.get(modality, (0.0, 0.0))
+    cell_noise = roughness(cells, _UNSPOILED)
+    # One curve's roughness may be low by chance; its cells' is known well.
+    mean_noise = max(roughness(quiet, _UNSPOILED), cell_noise * np.sqrt(2 / cells.shape[1]))
+    prior, white = _smooth_prior(times, outline - outline.min()), np.eye(len(times)) + _ANY_LEVEL
+    tests = [
+        (curves, height**2 * prior + max(*noise, least) ** 2 * white, limit)
+        for curves, height, noise, limit in (
+            (quiet, np.ptp(_outline(quiet, times)), (mean_noise, mean_flicker), _BAD_MEAN),
+            (cells, swing, (cell_noise, cell_flicker), _BAD_CELL),
+        )
+    ]
     known = bad.copy()
     while bad.mean() <= _MOST_BAD:
         kept = np.flatnonzero(~bad)
@@ -113,6 +111,13 @@ def _bad_in_slice(cells: np.ndarray, times: np.ndarray, modality: str) -> np.nda
             for y, c, limit in tests
         )
     return bad if bad.mean() <= _MOST_BAD else known
+
+
+def _outline(curves: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """A running median of curves (t, ...), which no short run of frames can lift."""
+    half = 2 if np.median(np.diff(times)) < _QUICK else 1
+    windows = np.lib.stride_tricks.sliding_window_view(curves, 2 * half + 1, axis=0)
+    return np.sort(windows)[..., half].take(np.arange(len(curves)) - half, axis=0, mode="clip")
 
 
 def _smooth_prior(times: np.ndarray, outline: np.ndarray) -> np.ndarray:

@@ -70,18 +70,19 @@ class Frames:
             signal = np.array([frame[brain.cavity].mean(dtype=float) for frame in frames])
             check_single_echo(signal)
             settling = _settling_frames(signal)
+        bad = yield from find_bad_frames(images, brain, times, settling, threads)
         motion = None
         if modality != "concentration":
             reference = outline - brain.offset
             motion = yield from measure_motion(
-                images, reference, brain, series.affine, settling, threads
+                images, reference, brain, series.affine, bad.max(0), threads
             )
         realigned = bool(realign and motion and motion.moved)
         if motion and realigned:
             yield from undo_motion(images, motion, brain, threads)
             brain = Brain.find(_outline(images, modality), images.grid, modality)
+            bad = yield from find_bad_frames(images, brain, times, settling, threads)
 
-        bad = yield from find_bad_frames(images, brain, times, settling, threads)
         offsets = np.full(bad.shape, brain.offset, np.float32)
         if modality == "CT":
             offsets += frame_offsets(images, brain, bad)
@@ -119,9 +120,13 @@ def _settling_frames(signal: np.ndarray) -> int:
     They fall ever more slowly, whereas a bolus sets in ever faster and ends below the tail.
     """
     tail = np.median(signal[-len(signal) // 4 :])
-    falls, least = -np.diff(signal), max(_SETTLED * tail, 4 * roughness(signal))
-    first = count = int(np.argmax(signal > tail / 2))  # blank frames may come before them
-    while count < len(signal) // 3 and falls[count] > max(least, abs(falls[count + 1]) / 0.8):
+    # A dark frame may come before them, or among them.
+    first = count = int(np.argmax(signal[:3]))
+    before, after = signal[:-2], signal[2:]
+    dips = signal[1:-1] < (1 - 5 * _SETTLED) * np.minimum(before, after)
+    falls = -np.diff(np.r_[signal[0], np.where(dips, after + (before - after) / 4, signal[1:-1])])
+    least = max(_SETTLED * tail, 4 * roughness(signal))
+    while count < len(falls) // 3 and falls[count] > max(least, abs(falls[count + 1]) / 0.8):
         count += 1
     return count if count > first and signal[count] > 0.9 * tail else 0
 

@@ -62,12 +62,13 @@ def measure_motion(
     reference: np.ndarray,
     brain: Brain,
     affine: np.ndarray,
-    first: int,
+    bad: np.ndarray,
     threads: int,
 ) -> Steps[Motion | None]:
     """Register to the coarse `reference`. None if it shows too few edges to go by.
 
-    Frames before the `first`, and those that show no head, take their neighbours' poses.
+    Frames that show no head take their neighbours' poses. The (t,) `bad` ones may be misplaced, so
+    they are not taken for the start, nor for proof that the head moved.
     """
     grid, frames = brain.grid, images.full.shape[0]
     to_points = to_millimetres(affine, grid.shape)
@@ -88,8 +89,8 @@ def measure_motion(
     found = yield from map_in_steps(register, range(frames), threads, _STAGE)
     path, misfits, signal = map(np.array, zip(*found, strict=True))
     shown = np.flatnonzero(misfits < max(_LOST, 2 * np.median(misfits)))
-    shown = shown[shown >= first]
-    if len(shown) < 2:
+    shown = shown[shown >= np.argmin(bad)]
+    if len(shown) < 2 or bad.all():
         return None
     path = path[shown]
     if brain.modality == "MR":
@@ -100,7 +101,7 @@ def measure_motion(
     inside = np.argwhere(brain.cavity)
     inside = inside[:: 1 + len(inside) // 2000]
     points = coarse_to_points @ np.c_[inside, np.ones(len(inside))].T
-    shifts = (poses @ points - points)[:, :3]
+    shifts = (poses[~bad] @ points - points)[:, :3]
     tolerance = np.maximum(STILL_MILLIMETRES, STILL_VOXELS * np.diag(to_points)[:3])
     return Motion(
         parameters=np.array([parameters_of(pose) for pose in poses]),

@@ -99,7 +99,10 @@ class SliceView:
     def near_bone(self) -> np.ndarray:
         if self.conversion.modality != "CT":
             return np.zeros(self.usable.shape, bool)
-        return beside_bone(self.baseline, _BONE_REACH / self.spacing[1])
+        # Slanted bone that moves reaches far through thick slices.
+        moved = self.frames.motion is not None and self.frames.motion.moved
+        reach = max(_BONE_REACH, 1.5 * max(self.spacing) * moved)
+        return beside_bone(self.baseline, reach / self.spacing[1])
 
     @property
     def early(self) -> np.ndarray:

@@ -104,7 +104,7 @@ def _tissue_and_fluid(view: SliceView, vessels: np.ndarray) -> tuple[np.ndarray,
         tissue[box], fluid[box] = classify(brain, region[box], image[box], uptake[box], noise)
     if view.frames.realigned:
         # Bone that moves through a voxel swings its curve by far more than tissue enhances.
-        suspect = tissue & ~vessels & ndimage.maximum_filter(view.near_bone, 9)
+        suspect = tissue & ~vessels & view.near_bone
         limit = VESSEL_FACTOR * view.tissue.bolus.height + 6 * view.tissue.noise
         tissue[suspect] = ~(np.ptp(view.curves[:, suspect], axis=0) > limit)
     return tissue, fluid & ~vessels
