@@ -36,7 +36,9 @@ def jerked(image):
 
 
 @pytest.mark.parametrize("spoil", [brighter, streaked, blank, missing, jerked])
-@pytest.mark.parametrize("frames", [[0], [3], [17, 18], [PEAK], [LAST], [0, 1], [12, 14, 40]], ids=str)
+@pytest.mark.parametrize(
+    "frames", [[0], [3], [17, 18], [PEAK], [LAST], [0, 1], [12, 14, 40]], ids=str
+)
 def test_bad_ct_frames_are_named_and_reach_nothing(spoil, frames):
     phantom, series = study(noise=3, artery_fraction=0.5)
     clean = prepared(series)

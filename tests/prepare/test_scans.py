@@ -32,11 +32,10 @@ def test_the_aif_is_within_its_stated_error_and_the_tissue_is_kept(modality, mot
     result = prepared(series, motion_correction=True)
     scale, delay, widening = against_truth(result.aif, phantom.aif)
     error = result.aif_error
-    print(modality, motion, scale, delay, widening, error)
     assert abs(delay) < 2.5 * error.timing < 1.3
     assert abs(widening) < 2.5 * error.width < 0.3
     if modality == "CT":
-        assert abs(scale - 1) < 2.5 * error.scale < 0.2
+        assert abs(scale * (1 + widening) - 1) < 2.5 * error.scale < 0.2  # a vein sets the area
     assert [warning[:14] for warning in result.warnings] == ["The head moved"] * (motion > 0)
     assert (result.mask & ~result.fluid & ~result.vessels)[phantom.pure].mean() > 0.95
 
@@ -47,7 +46,9 @@ def test_a_little_more_noise_hardly_changes_the_aif(modality):
     aif = prepared(series).aif.values
     for seed in range(3):
         noise = np.random.default_rng(seed).normal(0, 1, series.data.shape).astype("f4")
-        again = prepared(replace(series, data=np.where(series.data > 5, series.data + noise, series.data))).aif.values
+        again = prepared(
+            replace(series, data=np.where(series.data > 5, series.data + noise, series.data))
+        ).aif.values
         assert np.abs(again - aif).max() < 0.02 * aif.max()
 
 
@@ -57,7 +58,9 @@ def test_an_mr_artery_whose_voxels_saturate_is_straightened():
     signal = 900 * np.exp(-ECHO_TIME * rates).mean(0)
     series.data[:, phantom.labels == Label.ARTERY] = signal[:, None]
     flattened = replace(phantom.aif, values=-np.log(signal / 900))
-    raw, straightened = (against_truth(c, phantom.aif)[2] for c in (flattened, prepared(series).aif))
+    raw, straightened = (
+        against_truth(c, phantom.aif)[2] for c in (flattened, prepared(series).aif)
+    )
     assert abs(straightened) < raw / 3
 
 

@@ -76,7 +76,6 @@ def _across_slices(
 ) -> np.ndarray:
     slices, rows, columns = frame.shape
     image, lines = np.empty((rows, columns), np.float32), np.empty((4, columns), np.float32)
-    limit = np.float32(edge)
     for y in range(rows):
         # Runs of half a slice, so that the nearest slice is the same throughout each.
         start, slope, x = along_z[0] * y + along_z[2], along_z[1], 0
@@ -85,16 +84,31 @@ def _across_slices(
             whole, nearest = halves // 2, (halves + 1) // 2
             near, own = frame[min(max(nearest, 0), slices - 1), y, x:], guide[z, y, x:]
             for tap, source in enumerate(_neighbours(whole, slices)):
-                line, far = lines[tap], frame[source, y, x:]
+                far = frame[source, y, x:]
                 other = guide[min(max(z + source - nearest, 0), slices - 1), y, x:]
-                for i in range(stop - x):
-                    line[i] = near[i] if abs(other[i] - own[i]) > limit else far[i]
+                _unless_across_edge(lines[tap, : stop - x], far, near, other, own, edge)
             taps = lines[0], lines[1], lines[2], lines[3]
             _blend(image[y, x:stop], taps, (part + halves % 2) / 2, slope, positive)
             if whole < -1 or whole >= slices:  # a whole slice beyond all that was measured
                 image[y, x:stop] = np.nan
             x = stop
     return image
+
+
+@compiled()
+def _unless_across_edge(
+    out: np.ndarray,
+    far: np.ndarray,
+    near: np.ndarray,
+    there: np.ndarray,
+    here: np.ndarray,
+    edge: float,
+) -> None:
+    """`far`, but `near` where the guide's values `there` and `here` differ by more than `edge`."""
+    limit = np.float32(edge)
+    for i in range(len(out)):
+        usual, instead = far[i], near[i]
+        out[i] = instead if abs(there[i] - here[i]) > limit else usual
 
 
 @compiled()

@@ -58,8 +58,9 @@ class SliceView:
         self.curves, self.baseline = source.with_baseline(z)
         self.usable = np.isfinite(self.curves[0])
         shapes = passages(tissue.curve, self.times, _DELAYS)
-        shapes -= shapes.mean(1, keepdims=True)
-        shapes = shapes @ blind_to(self.frames.courses, shapes[0])
+        # (t, t): what motion leaves in a curve must not pass for a bolus, nor hide one.
+        self.blind = blind_to(self.frames.courses, shapes[0])
+        shapes = shapes @ self.blind
         self.sizes = np.linalg.norm(shapes, axis=1).clip(1e-12)
         rows = np.vstack(
             [shapes / self.sizes[:, None] ** 2, np.full(len(self.times), 1 / len(self.times))]

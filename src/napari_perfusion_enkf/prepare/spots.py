@@ -7,7 +7,8 @@ from scipy import ndimage
 
 from .slices import SliceView
 
-_SPOTS_PER_SLICE = 24
+_SPOTS_PER_SLICE, _MOST_PLACES = 16, 4000
+_FAINT = 0.15  # of a slice's brightest place; fainter ones would get no weight
 _CORE, _RING = 3.0, 6.0  # mm: the radius of the largest artery with its blur, and of its ring
 _RIM = 0.2  # of the fullest voxel's blood; voxels with less add more tissue than blood
 _MOVED_BLUR = 1.0  # mm; motion passes blood between neighbours, so they must weigh alike
@@ -46,10 +47,11 @@ class Spot:
 def find_spots(view: SliceView, among: np.ndarray, most: int = _SPOTS_PER_SLICE) -> list[Spot]:
     """The places of the (y, x) bool `among` that enhance most before tissue does."""
     pixel = np.array(view.spacing[1:])
-    score = np.where(view.searched, view.early, -np.inf)
-    rows, columns = np.nonzero(among & view.searched)
-    highest = np.argsort(-score[rows, columns], kind="stable")[:4000]
-    places = np.c_[rows, columns][highest]
+    places = np.flatnonzero(among & view.searched)
+    scores = view.early.ravel()[places]
+    bright = scores >= min(_FAINT * scores.max(initial=0), scores.max(initial=-np.inf))
+    highest = places[bright][np.argsort(-scores[bright], kind="stable")[:_MOST_PLACES]]
+    places = np.column_stack(np.unravel_index(highest, among.shape))
     spots: list[Spot] = []
     while len(places) and len(spots) < most:
         centre = places[0]

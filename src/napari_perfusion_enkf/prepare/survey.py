@@ -83,7 +83,7 @@ def _vessels(view: SliceView) -> np.ndarray:
     limit = VESSEL_FACTOR + 3 * view.noise / view.sizes.min()
     vessels = view.searched & (view.shares.max(0) > limit)
     explained = (view.shares[:, vessels] * view.sizes[:, None]).max(0)
-    curves = view.curves[:, vessels]
+    curves = view.blind @ view.curves[:, vessels]
     variation = len(curves) * (curves.var(0) - view.noise[vessels] ** 2)
     # Where an MR signal falls into the noise its curve is flat and ragged, but only blood does so.
     saturated = view.clearance[vessels] < NOISE_FLOOR
