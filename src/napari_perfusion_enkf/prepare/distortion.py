@@ -46,10 +46,9 @@ def undistorted(
         return unchanged
     height, arrival = aif.values.max(), Bolus.of(aif.values).arrival
     bends = _BENDS if saturates else np.zeros(1)
-    steps, course = np.zeros(1), np.zeros(len(aif.times))
+    steps, course = _STEPS if len(motion) else np.zeros(1), np.zeros(len(aif.times))
     if len(motion):
-        steps, course = _STEPS, (motion[0] - motion[0, :arrival].mean()) / np.ptp(motion[0])
-        course[:arrival] = 0
+        course[arrival:] = (motion[0, arrival:] - motion[0, :arrival].mean()) / np.ptp(motion[0])
 
     times, target = tissue.curve.times, tissue.curve.values / tissue.curve.values.max()
     bend, step = (grid.reshape(-1, 1) for grid in np.meshgrid(bends.clip(1e-6), steps))

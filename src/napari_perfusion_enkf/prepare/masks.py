@@ -15,6 +15,7 @@ _HALF_FLUID = 21.0  # HU; midway between CSF and tissue
 _MR_FLUID, _MR_HALF_FLUID = 1.3, 1.2  # times the signal of the tissue around
 _SHADING = 25.0  # mm over which a coil's sensitivity changes
 _PERFUSED = 0.4  # of typical tissue's enhancement; white matter has about 0.6
+_MR_PERFUSED = 0.8  # vessels darken the fluid beside them too
 _UPTAKE_BLUR = 2.0  # mm
 
 
@@ -42,22 +43,36 @@ def classify(
         tissue = soft & ((smooth < DENSEST_TISSUE) | (uptake > 1)) & ~beside_bone(image, 1 / pixel)
     else:
         tissue = soft = brain.is_soft(image)
-        step = max(1, int(_SHADING / 4 / pixel))
-        perfused = (region & soft & (uptake > _PERFUSED))[::step, ::step]
-        around = _mean_among(perfused, image[::step, ::step], _SHADING / pixel / step, brain.level)
-        around = np.kron(around, np.ones((step, step)))[: len(image), : image.shape[1]]
-        clear, half = image > _MR_FLUID * around, image > _MR_HALF_FLUID * around
-    perfused = _mean_among(clear, uptake, _UPTAKE_BLUR / pixel) > _PERFUSED
-    fluid = clear & ~perfused
-    edge = half & ndimage.maximum_filter(fluid, 2 * int(np.clip(round(1 / pixel), 1, 50)) + 1)
+        relative = image / _signal_of_tissue(
+            region & soft & (uptake > _PERFUSED), image, brain.level, pixel
+        )
+        clear, half = relative > _MR_FLUID, relative > _MR_HALF_FLUID
+    least = _PERFUSED if brain.modality == "CT" else _MR_PERFUSED
+    fluid = clear & ~(_mean_among(clear, uptake, _UPTAKE_BLUR / pixel) > least)
+    reach = 2 * int(np.clip(round(1 / pixel), 1, 50)) + 1
+    edge = half & ndimage.maximum_filter(fluid, reach)
+    if brain.modality == "MR":  # bright fluid and dark bone together look like tissue
+        edge |= ndimage.maximum_filter(relative < 0.5, reach) & (uptake < _PERFUSED)
     # Voxels without a value stay in, to be counted as unusable.
     return region & (tissue & ~fluid | np.isnan(image)), edge | ~soft
 
 
-def _mean_among(
-    chosen: np.ndarray, values: np.ndarray, width: float, default: float = 0.0
+def _signal_of_tissue(
+    perfused: np.ndarray, image: np.ndarray, level: float, pixel: float
 ) -> np.ndarray:
-    """A Gaussian mean, `width` pixels wide, of the `chosen` values alone."""
+    """(y, x) MR signal of the `perfused` voxels around each, or the brain's `level` far from any."""
+    step = max(1, int(_SHADING / 4 / pixel))
+    chosen, values = perfused[::step, ::step], image[::step, ::step]
+    for _ in range(3):  # leaving out those that fluid brightens
+        around = level + _mean_among(chosen, values - level, _SHADING / pixel / step, 0.02)
+        chosen = chosen & (values < _MR_HALF_FLUID * around)
+    return np.kron(around, np.ones((step, step)))[: len(image), : image.shape[1]].clip(1e-30)
+
+
+def _mean_among(
+    chosen: np.ndarray, values: np.ndarray, width: float, prior: float = 1e-6
+) -> np.ndarray:
+    """A Gaussian mean, `width` pixels wide, of the `chosen` values; `prior` is the weight of 0."""
     chosen = chosen & np.isfinite(values)
     total, weight = (
         ndimage.gaussian_filter(
@@ -65,4 +80,4 @@ def _mean_among(
         )
         for v in (values, 1)
     )
-    return (total + 1e-6 * default) / (weight + 1e-6)
+    return total / (weight + prior)

@@ -69,7 +69,8 @@ class Prepared:
     vein
         The curve of `vein_voxels`; None if no vein was used.
     peak
-        (z, y, x) float32: each voxel's highest concentration, which shows the vessels.
+        (z, y, x) float32: each voxel's highest concentration, which shows the vessels; 0 where it
+        has no usable curve.
     """
 
     concentration: da.Array = field(repr=False)

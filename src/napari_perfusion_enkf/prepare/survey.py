@@ -58,7 +58,9 @@ def survey_slices(
         survey.damaged[z] = _damaged(view)
         survey.vessels[z] = vessels = _vessels(view)
         survey.tissue[z], survey.fluid[z] = _tissue_and_fluid(view, vessels)
-        put_slice(peak, z, view.peak)
+        # Without signal, the logarithm of mere noise would outshine every vessel.
+        has_signal = view.frames.brain.is_soft(view.baseline) | (view.conversion.modality != "MR")
+        put_slice(peak, z, np.where(has_signal & view.usable, view.peak, 0))
         return find_spots(view, ~view.near_bone), vein_candidates(view, vessels)
 
     threads = threads_for((frames, *shape[1:]), threads)
