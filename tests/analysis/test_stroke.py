@@ -106,7 +106,7 @@ def test_other_thresholds_equal_a_run_with_them():
     assert_same_maps(edited.maps, rerun.maps)
     assert edited.settings == rerun.settings
     assert stroke_summary(result, **thresholds).record() == stroke_summary(rerun).record()
-    assert stroke_summary(rerun).hypoperfusion.high < stroke_summary(result).hypoperfusion.low
+    assert stroke_summary(rerun).hypoperfusion.value < stroke_summary(result).hypoperfusion.value
     live = slice_stroke_maps(result, 1, 0.45, 15)
     assert_same_maps(live, {name: rerun.maps[name][1] for name in live})
 

@@ -11,7 +11,7 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter
 from scipy.spatial.transform import Rotation
 
 from napari_perfusion_enkf import Series, Settings, stroke_summary
-from napari_perfusion_enkf.analysis import stroke
+from napari_perfusion_enkf.analysis import draws, stroke
 from napari_perfusion_enkf.study.result import Result
 from napari_perfusion_enkf.study.stroke_maps import slice_stroke_maps
 
@@ -183,6 +183,14 @@ def coverage(interval, counts):
     return np.mean((interval.low <= counts * VOXEL_ML) & (counts * VOXEL_ML <= interval.high))
 
 
+@pytest.fixture
+def exact_edges(monkeypatch):
+    """The true maps below have no error of their edge."""
+    monkeypatch.setattr(draws, "_BLUR", 0)
+    monkeypatch.setattr(draws, "_PARTIAL_VOLUME", 0)
+
+
+@pytest.mark.usefixtures("exact_edges")
 @pytest.mark.parametrize(("length", "shared"), [(5, 0), (0, 0.4), (3, 0.2)])
 @pytest.mark.parametrize("voxels", [8000, 600])
 def test_the_hypoperfusions_interval_holds_nine_true_maps_in_ten(
@@ -200,6 +208,7 @@ def test_the_hypoperfusions_interval_holds_nine_true_maps_in_ten(
     assert coverage(stroke_summary(independent).hypoperfusion, counts) < 0.65
 
 
+@pytest.mark.usefixtures("exact_edges")
 def test_the_cores_interval_holds_nine_true_maps_in_ten():
     rng = np.random.default_rng(0)
     local = math.sqrt(0.4**2 - 0.1**2) * correlated_errors(rng, 8, 400)
@@ -211,6 +220,14 @@ def test_the_cores_interval_holds_nine_true_maps_in_ten():
     result = written(*posterior, flow_error=spread, correlation_length=8)
     assert 0.85 < coverage(stroke_summary(result).core, counts) < 0.96
     assert coverage(stroke_summary(written(*posterior, flow_error=spread)).core, counts) < 0.85
+
+
+def test_small_lesions_and_noisy_scans_have_less_certain_edges():
+    summary = stroke_summary(clear_stroke())
+    small, large = ((ml.high - ml.low) / ml.value for ml in (summary.core, summary.hypoperfusion))
+    assert 0.05 < large < small < 0.5
+    noisy = stroke_summary(clear_stroke(flow_error=0.25)).hypoperfusion
+    assert noisy.high - noisy.low > 2 * large * noisy.value
 
 
 def test_an_error_in_the_scale_of_all_flows_cancels():
@@ -231,9 +248,9 @@ def test_a_lesion_at_the_threshold_may_be_all_or_nothing():
     ("limits", "probability"),
     [
         ({}, 1),
-        ({"target_core_ml": 7}, 0),
-        ({"target_ratio": 6}, 0),
-        ({"target_mismatch_ml": 45}, 0),
+        ({"target_core_ml": 5}, 0),
+        ({"target_ratio": 8}, 0),
+        ({"target_mismatch_ml": 50}, 0),
         ({"target_core_ml": CORE.sum() * VOXEL_ML}, 0.5),
     ],
 )

@@ -21,9 +21,10 @@ VOXELS = 8000  # that are drawn; each stands for others like it
 _DRAWS_AT_ONCE = 20
 _FIELD_SHAPE = (101, 109, 127)  # cells; unequal primes, so that a flat index wraps far from itself
 _CERTAIN = 1e-4  # a probability this near to 0 or 1
-# Millimetres by which a lesion's whole edge may lie further in or out. No posterior holds this:
-# pooling blurs the edge, and voxels beside fluid and vessels are only partly tissue.
-_EDGE_ERROR = 0.4
+# A lesion's whole edge may lie further in or out, which no posterior holds. Both errors were set on
+# realistic phantoms.
+_BLUR = 3.0  # mm per unit of flow's relative error: the noisier the scan, the wider it is pooled
+_PARTIAL_VOLUME = 0.15  # pixels
 _SPECK = 0.25  # ml; about the smallest patch that the rules keep
 
 
@@ -52,6 +53,8 @@ class Tally:
         (k + 2, n) of a Tmax above each threshold, of no bolus and of low flow.
     shared
         (2, n) the common part of the standard errors of Tmax and flow.
+    is_left, flow_error
+        (n,) whether on the patient's left; and as in `Evidence`.
     """
 
     expected: np.ndarray
@@ -60,6 +63,7 @@ class Tally:
     chances: np.ndarray
     shared: np.ndarray
     is_left: np.ndarray
+    flow_error: float
 
     @classmethod
     def of(
@@ -81,7 +85,8 @@ class Tally:
         chosen = possible[among]
         shared = np.array([evidence.shared_timing[chosen], evidence.shared_flow[chosen]])
         expected = counted.sum(1, dtype=float)
-        return cls(expected, weights, places[:, chosen], chances[:, among], shared, is_left[chosen])
+        sample = weights, places[:, chosen], chances[:, among], shared, is_left[chosen]
+        return cls(expected, *sample, evidence.flow_error)
 
 
 def _sample(doubt: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +127,9 @@ def draw_volumes(
     expected = np.sum([tally.expected for tally in tallies], axis=0)
     scattered = np.maximum(np.hstack(counts) + (expected - sampled)[:, None], 0)
     core_ml, left_ml, *deficits = scattered * math.prod(spacing) / 1000
-    core_shift, deficit_shift = _EDGE_ERROR * _even_normals(rng, 2)
+    flow_error = float(np.median([tally.flow_error for tally in tallies]))
+    edge_error = math.hypot(_BLUR * flow_error, _PARTIAL_VOLUME * max(spacing[1:]))
+    core_shift, deficit_shift = edge_error * _even_normals(rng, 2)
     growth = [_growth(ml, deficit_shift) for ml in deficits]
     core_ml = np.minimum(core_ml * _growth(core_ml, core_shift), deficits[0] * growth[0])
     return np.array([core_ml, left_ml * growth[0], *np.multiply(deficits, growth)])
@@ -131,7 +138,7 @@ def draw_volumes(
 def _growth(ml: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """The factor by which a ball of this volume grows with its radius (mm); 0 for a speck."""
     radius = np.cbrt(1000 * np.maximum(ml, _SPECK) / (4 / 3 * np.pi))
-    return (ml >= _SPECK) * (1 + shift / radius) ** 3
+    return (ml >= _SPECK) * np.maximum(1 + shift / radius, 0) ** 3
 
 
 @lru_cache(1)

@@ -40,6 +40,8 @@ class Evidence:
         (n,) seconds. A voxel that is mostly fluid has a Tmax of minus infinity, and is never late.
     shared_flow, shared_timing
         (n,) the part of the voxel's standard error that is common to all voxels, from 0 to 1.
+    flow_error
+        A typical voxel's own relative error of flow, up to 1.
     """
 
     tissue: np.ndarray
@@ -50,6 +52,7 @@ class Evidence:
     tmax_std: np.ndarray
     shared_flow: np.ndarray
     shared_timing: np.ndarray
+    flow_error: float
 
     @classmethod
     def of(
@@ -96,6 +99,7 @@ class Evidence:
             tmax_std=tmax_std,
             shared_flow=math.hypot(_LESION_FLOW_ERROR, _NORMAL_FLOW_ERROR) / log_std,
             shared_timing=np.minimum(model.shared_timing_error / tmax_std, 1),
+            flow_error=math.sqrt(np.median(variance[::8]).clip(0, 1)) if len(flow) else 0.0,
         )
 
     def late(self, seconds: float) -> np.ndarray:
