@@ -52,8 +52,13 @@ def drawn_regions(study: Study, layers: Iterable[Any]) -> tuple[DrawnRegions | N
     return DrawnRegions(merged, names) if names else None, notes
 
 
-def with_live_range(result: Result, chosen: tuple[str, float, float] | None) -> Steps[Result]:
-    """The result with the map of the range that was dragged: a quantity and its bounds."""
+def as_shown(study: Study, result: Result) -> Steps[Result]:
+    """The result with the range that was dragged, and what its AIF and mask files gave to note."""
+    noted = replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *study.input_notes])))
+    return _with_range(noted, study.choices.range)
+
+
+def _with_range(result: Result, chosen: tuple[str, float, float] | None) -> Steps[Result]:
     if chosen is None or (name := range_name(*chosen)) in result.maps:
         return result
     quantity, low, high = chosen

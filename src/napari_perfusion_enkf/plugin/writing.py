@@ -17,7 +17,7 @@ from .drawn import drawn_labels
 from .grid import Grid
 from .layer_data import LayerData
 from .pictures import HOME_GRID
-from .shown import drawn_regions, with_live_range
+from .shown import as_shown, drawn_regions
 from .study import TAG, Study
 
 
@@ -64,7 +64,7 @@ def write_folder(folder: Path, layers: list[LayerData]) -> list[str]:
     study, viewer = studies.pop(), napari.current_viewer()
     assert study.result is not None
     steps = export_steps(
-        finish(with_live_range(study.result, study.choices.range)),
+        finish(as_shown(study, study.result)),
         folder,
         read_options=study.read_options,
         regions=drawn_regions(study, viewer.layers if viewer else ())[0],

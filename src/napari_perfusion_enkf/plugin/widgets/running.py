@@ -1,6 +1,6 @@
 """The choice of model and the Run button, and the work that they start."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -177,14 +177,14 @@ class Running(QWidget):
     def _on_done(self, work: _Work, result: Result) -> None:
         self._work, workspace, study = None, self._workspace, work.study
         study.input_notes = tuple(work.order.notes)
-        if work.repeats_saved and study.saved and _differ(result, study.saved):
-            result = replace(result, warnings=(*result.warnings, _DIFFERS))
         self._restore(study, result)
         add_usual_layers(workspace, study)
         count = len(work.slices)
         self.jobs.message.say(
             f"Finished {count} slice{'s' * (count != 1)} with the {result.settings.model} model."
         )
+        if work.repeats_saved and study.saved and _differ(result, study.saved):
+            self.jobs.message.warn([_DIFFERS])
         self._enable()
         if study is workspace.study:
             motion = result.prepared.motion

@@ -16,7 +16,7 @@ from ...results.folder import REPORT_NAME, is_result
 from ...results.record import RECORD_NAME, read_record
 from ...results.save import export_steps
 from ...study.pipeline import threshold_steps
-from ..shown import drawn_regions, with_live_range
+from ..shown import as_shown, drawn_regions
 from ..study import Study
 from ..workspace import Workspace
 from .dialogs import ask_for_folder, ask_to_save
@@ -104,7 +104,7 @@ class Saving(QWidget):
         if study.result is None:
             self.jobs.start(write(study.saved), then)
         else:
-            self.jobs.start(_as_shown(study.result, thresholds, study.choices.range, write), then)
+            self.jobs.start(_writing_steps(study, study.result, thresholds, write), then)
 
     def _saved(self, study: Study, notes: list[str], folder: Path) -> None:
         record = read_record(folder / RECORD_NAME)
@@ -129,12 +129,12 @@ class Saving(QWidget):
             self.jobs.message.fail(f"No browser could open {study.report}")
 
 
-def _as_shown(
-    result: Any, thresholds: dict[str, float], live_range: Any, write: Callable[[Any], Steps[Path]]
+def _writing_steps(
+    study: Study, result: Any, thresholds: dict[str, float], write: Callable[[Any], Steps[Path]]
 ) -> Steps[Path]:
     if result.normal_flow is not None:
         result = yield from threshold_steps(result, **thresholds)
-    return (yield from write((yield from with_live_range(result, live_range))))
+    return (yield from write((yield from as_shown(study, result))))
 
 
 def _report_steps(outcome: Any, path: Path, label: str) -> Steps[Path]:
