@@ -55,6 +55,10 @@ def test_an_oblique_mask_is_a_region_and_a_mask(
     check_ball(drawn, user.study, centre)
     assert np.isin(phantom.labels[layer.data > 0], (Label.GREY, Label.WHITE)).mean() < 0.1
 
+    for subject, visible in (("Four", False), ("Flow", True)):
+        user.show(subject)
+        assert layer.visible == visible
+
     inspector = user.tab("inspector")
     user.choose(inspector.source, "Layer: lesion")
     assert f"{user.result.posterior.region(drawn).cbf.mean:.1f}" in inspector.summary.text()

@@ -33,6 +33,7 @@ from .study import Study
 Catalogue = dict[str, Callable[[], Picture]]
 SECOND_OPINIONS = dict(zip(("cbf", "cbv", "mtt", "tmax_svd"), SVD_MAPS, strict=True))
 MOST_MARKERS = 4
+_VESSEL_WINDOW = 3.5  # times the peak of tissue, which stays dark
 _AIR = 0.2  # of the brain's MR signal
 # These roles get layers at once; the others wait until they are chosen.
 _USUAL = (
@@ -126,15 +127,18 @@ def _markers(role: str, name: str, voxels: np.ndarray, colour: str, study: Study
 
 def _peak(study: Study) -> Picture:
     prepared: Any = study.prepared
-    values = prepared.peak
+    values = da.from_array(prepared.peak, (1, -1, -1), name=False)
+    if study.modality == "CT":  # on the anatomy, as in an angiogram: alone it shows only vessels
+        values = values + prepared.anatomy
+    elif prepared.relative:  # the logarithm of the noise in air would outshine the vessels
+        is_air = prepared.anatomy < _AIR * np.nanpercentile(study.typical_image, 95)
+        values = da.where(is_air, 0, values)
     z = int(prepared.mask.sum(axis=(1, 2)).argmax())
     tissue = np.asarray(values[z])[prepared.mask[z]]
-    if prepared.relative:  # the logarithm of the noise in air would outshine the vessels
-        is_air = prepared.anatomy < _AIR * np.nanpercentile(study.typical_image, 95)
-        values = da.where(is_air, 0, da.from_array(values, (1, -1, -1), name=False))
-    style = grey_style(tissue)
-    top = max(style["contrast_limits"][1], 4 * float(np.nanmedian(tissue)))  # tissue stays dark
-    return Picture(PEAK, "Peak enhancement", values, style=style | {"contrast_limits": (0, top)})
+    style, typical = grey_style(tissue), float(np.nanmedian(tissue))
+    if typical > 0:
+        style["contrast_limits"] = (0, _VESSEL_WINDOW * typical)
+    return Picture(PEAK, "Peak enhancement", values, style=style)
 
 
 def _truth(study: Study, quantity: str) -> Picture:

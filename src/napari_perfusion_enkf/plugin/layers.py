@@ -42,6 +42,7 @@ class Layers(QObject):
         self._viewer = weakref.proxy(viewer)
         self._waiting: list[tuple[Study, str]] = []
         self._given_names: weakref.WeakKeyDictionary[Layer, str] = weakref.WeakKeyDictionary()
+        self._marks: set[str] = set()
         self._writing = self._arranging = False
         for layer in viewer.layers:
             self._on_inserted(layer)
@@ -132,8 +133,9 @@ class Layers(QObject):
         """Show these layers on the background, or in tiles, and hide the study's others."""
         layers, tiles = self.of(study), self._viewer.canvas.grid
         wanted = set(roles)
-        if not side_by_side:
-            wanted |= {role for role, layer in layers.items() if is_mark(role) and layer.visible}
+        self._marks |= {role for role, layer in layers.items() if is_mark(role) and layer.visible}
+        if not side_by_side:  # there, each mark would take a tile, so they wait
+            wanted, self._marks = wanted | self._marks, set()
             if not any(map(is_background, roles)):
                 wanted.add(self.background(study))
         retiled = tiles.enabled or side_by_side
@@ -150,16 +152,17 @@ class Layers(QObject):
         finally:
             self._arranging = False
         if retiled:
+            self.set_opacity(study, study.choices.opacity)
             self.fit()
         if shown := [layers[role] for role in roles if role in layers]:
             self._viewer.layers.selection.active = shown[-1]
         self.arranged.emit()
 
     def set_opacity(self, study: Study, opacity: float) -> None:
-        """Of all the study's maps."""
+        """Of all the study's maps, but for tiles, which have nothing under them."""
         study.choices.opacity = opacity
         for layer in filter(_is_map, self.of(study).values()):
-            layer.opacity = opacity
+            layer.opacity = 1 if self._viewer.canvas.grid.enabled else opacity
 
     def fit(self) -> None:
         """Fill the canvas, but for the room that the legends need."""

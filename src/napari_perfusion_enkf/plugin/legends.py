@@ -2,14 +2,16 @@
 
 from typing import Any
 
-from napari.layers import Image
+from napari.layers import Image, Labels
 
-from .roles import GAPS, is_background
+from .roles import GAPS, is_background, is_mark
 from .study import role_of
 
 
 def dress(layer: Any) -> None:
-    """Leave room on the contrast slider, which napari would end at the limits."""
+    """Outline regions, and leave room on the contrast slider, which would end at the limits."""
+    if isinstance(layer, Labels) and is_mark(role_of(layer)):
+        layer.contour = 1  # filled, they would hide the map that they are drawn to measure
     if not role_of(layer) or not isinstance(layer, Image) or layer.rgb:
         return
     low, high = layer.contrast_limits

@@ -84,7 +84,7 @@ def _fineness(grid: Grid, volume: Volume) -> int:
 
 def _picture(name: str, values: np.ndarray, labels: bool) -> Picture:
     if labels:
-        return labels_picture(fresh_role(OUTLINE), name, values, *MARK_COLOURS[1:], opacity=0.6)
+        return labels_picture(fresh_role(OUTLINE), name, values, *MARK_COLOURS[1:], opacity=1)
     sample = values[:: 1 + len(values) // 16, ::2, ::2]
     style = grey_style(sample, may_be_ct=bool((sample < _AIR_HU).any()))
     return Picture(fresh_role(IMAGE), name, values, style=style)

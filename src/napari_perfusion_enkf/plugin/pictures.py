@@ -94,7 +94,7 @@ def labels_picture(
 
 
 def regions_picture(labels: np.ndarray) -> Picture:
-    return labels_picture(REGIONS, "Regions", labels, *MARK_COLOURS, opacity=0.7)
+    return labels_picture(REGIONS, "Regions", labels, *MARK_COLOURS, opacity=1)
 
 
 def ring_size(study: Study) -> float:

@@ -109,7 +109,7 @@ def _of_quantity(
         if describe(role).quantity == quantity
     }
     views["Beside its spread"] = MapView((mean, std), tiled=True)
-    views["Beside background"] = MapView((background, mean), tiled=True)
+    views["Beside the image"] = MapView((background, mean), tiled=True)
     if quantity in _CLINICAL:
         views["SVD"] = MapView((SECOND_OPINIONS[quantity],))
         views["Beside SVD"] = MapView((SECOND_OPINIONS[quantity], mean), tiled=True)

@@ -86,10 +86,8 @@ class Workspace(QObject):
         if study is self.study:
             return
         left, self.study = self.study, None
-        if self.viewer.canvas.grid.enabled:
-            self.viewer.canvas.grid.enabled = False
-            if left is not None:
-                self.layers.show_only(left, [FLOW])
+        if left is not None and self.viewer.canvas.grid.enabled:
+            self.layers.show_only(left, [FLOW])
         if left is not None:
             layers = self.layers.of(left)
             self._left[left] = {role for role, layer in layers.items() if layer.visible}

@@ -70,10 +70,10 @@ class Outcome(QWidget):
             self.jobs,
             self._stroke,
             self.warnings,
+            self._finder,
             self._thresholds,
             self.more,
             self.aif,
-            self._finder,
         )
         stack(self, self.page, stack(QWidget(), self.saving, disclaimer, margin=4))
         form.thresholds_edited.connect(self._on_thresholds)
