@@ -7,8 +7,9 @@ from types import SimpleNamespace
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy.ndimage import distance_transform_edt, gaussian_filter
+from scipy.ndimage import distance_transform_edt, gaussian_filter, maximum_filter, minimum_filter
 from scipy.spatial.transform import Rotation
+from scipy.special import ndtri
 
 from napari_perfusion_enkf import Series, Settings, stroke_summary
 from napari_perfusion_enkf.analysis import draws, stroke
@@ -228,6 +229,19 @@ def test_small_lesions_and_noisy_scans_have_less_certain_edges():
     assert 0.05 < large < small < 0.5
     noisy = stroke_summary(clear_stroke(flow_error=0.25)).hypoperfusion
     assert noisy.high - noisy.low > 2 * large * noisy.value
+
+
+@pytest.mark.parametrize("flow", [17, 15, 13.5])
+def test_an_improbable_core_loses_what_drawn_maps_lose_as_specks(flow):
+    rng, spread = np.random.default_rng(0), 0.2
+    local = gaussian_filter(rng.normal(size=(300, 50, 50)), (0, 1.25, 1.25), mode="wrap")
+    error = math.sqrt(spread**2 - 0.1**2) * local / local.std()
+    error += math.hypot(0.1, 0.05) * ndtri((np.arange(300) + 0.5) / 300)[:, None, None]
+    low = flow * np.exp(error - spread**2 / 2) < 0.3 * NORMAL
+    patches = maximum_filter(minimum_filter(low, (1, 3, 3)), (1, 7, 7))
+    result = written(flow, 12, flow_error=math.sqrt(math.expm1(spread**2)))
+    assert np.nanmean(result.maps["p_core"]) == pytest.approx((low & patches).mean(), abs=0.025)
+    assert np.nanmean(result.maps["p_core"]) < 0.9 * low.mean()
 
 
 def test_an_error_in_the_scale_of_all_flows_cancels():

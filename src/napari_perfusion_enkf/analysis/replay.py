@@ -41,6 +41,13 @@ class UncertaintyCurve:
     enough
         The time from which `std` stays within 10 % of its final value, and `change` below half
         of that value. None if only the whole scan does.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import analyse, make_phantom, uncertainty_curve
+    >>> result = analyse(make_phantom(shape=(1, 48, 48)).series, quantities=["cbf"])
+    >>> uncertainty_curve(result, 0, frames=[]).times.tolist()
+    [49.0]
     """
 
     frames: np.ndarray

@@ -23,13 +23,37 @@ EARLIER_DEFINITION = (
 
 @dataclass(frozen=True)
 class Interval:
-    """An estimate with its 90 % interval."""
+    """An estimate with its 90 % interval.
+
+    Attributes
+    ----------
+    value, low, high
+        The estimate, and the interval's ends.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import Interval
+    >>> print(Interval(24.83, 19, 31.5))
+    24.8 (19.0 to 31.5)
+    """
 
     value: float
     low: float
     high: float
 
     def text(self, decimals: int) -> str:
+        """The estimate, with its interval in brackets.
+
+        Parameters
+        ----------
+        decimals
+            Digits after the point.
+
+        Returns
+        -------
+        str
+            Such as "0.42 (0.35 to 0.50)".
+        """
         numbers = (f"{each:.{decimals}f}" for each in (self.value, self.low, self.high))
         return "{} ({} to {})".format(*numbers).replace("inf", "∞")
 
@@ -39,7 +63,21 @@ class Interval:
 
 @dataclass(frozen=True)
 class TargetProfile:
-    """Core under `core_ml`, with a mismatch of at least `ratio` and `mismatch_ml`."""
+    """The limits of a target-mismatch profile. For research only.
+
+    Attributes
+    ----------
+    core_ml
+        The core is smaller than this.
+    ratio, mismatch_ml
+        Hypoperfusion over core, and less core, are at least these.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import TargetProfile
+    >>> bool(TargetProfile(70, 1.8, 15).is_met(core=20, hypoperfusion=90))
+    True
+    """
 
     core_ml: float
     ratio: float
@@ -47,9 +85,22 @@ class TargetProfile:
 
     @classmethod
     def of(cls, settings: Settings) -> "TargetProfile":
+        """The profile that the settings name."""
         return cls(settings.target_core_ml, settings.target_ratio, settings.target_mismatch_ml)
 
     def is_met(self, core: np.ndarray, hypoperfusion: np.ndarray) -> np.ndarray:
+        """Whether volumes meet the profile.
+
+        Parameters
+        ----------
+        core, hypoperfusion
+            Millilitres, as numbers or arrays.
+
+        Returns
+        -------
+        numpy.ndarray
+            Booleans of the same shape.
+        """
         enough = np.maximum(self.ratio * core, core + self.mismatch_ml)
         return (core < self.core_ml) & (hypoperfusion >= enough)
 
@@ -88,6 +139,13 @@ class StrokeSummary:
     definition
         2, or 1 for volumes that were saved under the earlier definition. Those have none of
         `tmax_volumes` to `target_probability`.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import analyse, make_phantom, stroke_summary
+    >>> series = make_phantom(shape=(1, 48, 48), delay=8).series
+    >>> stroke_summary(analyse(series, quantities=["tmax_svd"])).rows()[1][0]
+    'Hypoperfusion (Tmax > 6 s), ml'
     """
 
     core: Interval
@@ -109,7 +167,13 @@ class StrokeSummary:
     definition: int = DEFINITION
 
     def rows(self) -> list[tuple[str, str]]:
-        """Labels and values for a table; the first four are the volumes and their mismatch."""
+        """The summary as a table.
+
+        Returns
+        -------
+        list of (str, str)
+            Labels and values. The first four are the two volumes and their mismatch.
+        """
         earlier = "" if self.definition == DEFINITION else ", earlier definition"
         ratio = str(self.mismatch_ratio) if self.core.value >= LEAST_SHOWN else "no core"
         rows = [
@@ -149,7 +213,13 @@ class StrokeSummary:
         return f"{name} {value:.0f} % ({low:.0f} to {high:.0f})"
 
     def record(self) -> dict[str, Any]:
-        """The "stroke" entry of run.json."""
+        """The summary as run.json holds it.
+
+        Returns
+        -------
+        dict
+            The entry "stroke".
+        """
         return {
             "definition": self.definition,
             "normal_flow": self.normal_flow,

@@ -9,11 +9,32 @@ from ..io.atomic import write_csv
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` hold one value for each of `columns`; NaN stands for a number that is unknown."""
+    """A small table of results.
+
+    Attributes
+    ----------
+    columns
+        Their titles.
+    rows
+        One value for each column; NaN stands for a number that is unknown.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import Table
+    >>> table = Table(("region", "ml"), [("core", 12.5)])
+    >>> dict(zip(table.columns, table.rows[0]))
+    {'region': 'core', 'ml': 12.5}
+    """
 
     columns: tuple[str, ...]
     rows: list[tuple[str | float, ...]]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write CSV, replacing any file at `path`."""
+        """Write CSV.
+
+        Parameters
+        ----------
+        path
+            Any file there is replaced.
+        """
         write_csv(Path(path).expanduser(), self.columns, self.rows)

@@ -98,6 +98,12 @@ class Settings:
         Target-mismatch profile: hypoperfusion less core is at least this.
     second_opinion
         Add conventional maps (smoothed, block-circulant SVD) from the same AIF and mask.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import Settings
+    >>> Settings(tmax_threshold=8).core_fraction
+    0.3
     """
 
     model: Literal["adaptive", "paper"] = "adaptive"
@@ -157,7 +163,13 @@ class Settings:
         return self.density != 1
 
     def without_effect(self) -> list[str]:
-        """The settings that differ from their defaults, but belong to the other model."""
+        """The settings that differ from their defaults, but belong to the other model.
+
+        Returns
+        -------
+        list of str
+            Their names.
+        """
         others = (
             n for model, names in MODEL_SETTINGS.items() if model != self.model for n in names
         )

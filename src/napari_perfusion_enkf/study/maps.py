@@ -39,7 +39,23 @@ _DISPLAY_SAMPLE = 8  # slices
 
 @dataclass(frozen=True)
 class MapInfo:
-    """How to label a map. `quantity` names the one whose posterior it describes, if any."""
+    """How to label a map.
+
+    Attributes
+    ----------
+    title, unit
+        The unit is empty for a pure number.
+    kind
+        "mean" for any estimate, else "std", "probability" or "quality".
+    quantity
+        The one whose posterior the map describes, if any.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import MapInfo
+    >>> MapInfo("MTT mean", "s", "mean", "mtt").unit
+    's'
+    """
 
     title: str
     unit: str

@@ -41,10 +41,6 @@ class Cells:
         reach = self._square // 2 * 2 + _window(fringe, self._size)
         return ndimage.maximum_filter(throughout, reach).astype(np.float32).ravel()[self._index]
 
-    def without_specks(self, probability: np.ndarray) -> np.ndarray:
-        """(n,) probabilities that only patches keep."""
-        return within(probability, self.near_patch(probability))
-
     def mean_nearby(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """(n,) the mean of the `chosen` (n,) values that lie within a rim and a cell; else 0."""
         size = np.maximum(_window(_RIM + _CELL, self._size), 3)
@@ -60,6 +56,14 @@ def within(probability: np.ndarray, near_patch: np.ndarray) -> np.ndarray:
     """Limits probabilities to patches; one that is more likely than not is kept whole."""
     kept = np.minimum(probability, 2 * near_patch)
     return np.where(kept > _IMPOSSIBLE, kept, 0)
+
+
+def unbroken(near_patch: np.ndarray) -> np.ndarray:
+    """The share of an improbable patch that is no speck, where errors are mostly local.
+
+    Such a patch comes true in pieces. The root fits a count of the pieces in drawn maps.
+    """
+    return np.sqrt(np.minimum(2 * near_patch, 1))
 
 
 def rim_of(region: np.ndarray, pixel: np.ndarray) -> np.ndarray:

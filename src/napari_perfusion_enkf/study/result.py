@@ -52,7 +52,18 @@ class FittedStudy:
         return float(np.prod(self.series.spacing)) / 1000
 
     def describe(self, name: str) -> MapInfo:
-        """The title and unit of the map called `name`."""
+        """How to label a map.
+
+        Parameters
+        ----------
+        name
+            The map's name, such as "cbf_mean".
+
+        Returns
+        -------
+        MapInfo
+            Its title and unit.
+        """
         return describe(name, self.relative, self.settings.per_mass)
 
 
@@ -82,6 +93,13 @@ class Result(FittedStudy):
         What the caller supplied, if anything; `aif` and `mask` are what was used.
     warnings
         What to know before trusting the maps, free of paths and identifiers.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import analyse, make_phantom
+    >>> result = analyse(make_phantom(shape=(1, 48, 48)).series, quantities=["cbf"])
+    >>> result.maps["cbf_mean"].shape, result.describe("cbf_mean").unit
+    ((1, 48, 48), 'ml/100 ml/min')
     """
 
     maps: dict[str, np.ndarray]

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from ..core.volumes import slice_of
 from ..prepare.steps import Prepared
-from .patches import Cells, rim_of, within
+from .patches import Cells, rim_of, unbroken, within
 from .result import FittedStudy, Result
 
 SOURCE_MAPS = ("cbf_mean", "cbf_std", "tmax_svd_mean", "tmax_svd_std")
@@ -90,10 +90,12 @@ class Evidence:
         # Around it, pooling lends voxels the timing of healthy neighbours, and some of their flow.
         # So there, twice the flow is still too little.
         fringe = np.minimum(near_dead, below(2 * _NO_BOLUS))
+        low_flow = below(core_fraction)
+        near_low = cells.near_patch(low_flow)
         return cls(
             tissue,
             cells,
-            low_flow=cells.without_specks(below(core_fraction)),
+            low_flow=within(low_flow * unbroken(near_low), near_low),
             no_bolus=within(np.maximum(no_bolus, fringe), near_dead),
             tmax=np.where(is_mostly_fluid, -np.inf, tmax),
             tmax_std=tmax_std,
@@ -104,7 +106,8 @@ class Evidence:
 
     def late(self, seconds: float) -> np.ndarray:
         """(n,) probabilities of a Tmax above `seconds`."""
-        return self.cells.without_specks(ndtr((self.tmax - seconds) / self.tmax_std))
+        chance = ndtr((self.tmax - seconds) / self.tmax_std)
+        return within(chance, self.cells.near_patch(chance))
 
 
 def _is_enclosed(prepared: Prepared, z: int) -> np.ndarray:
