@@ -1,11 +1,18 @@
 """Zaspel's stochastic ensemble Kalman filter, run once for all voxels.
 
+For each frame, with measurement c, the paper's section 3.4 does three things to every member k:
+
+    forecast   k_f = k_a + sqrt(dtau) n,  once per sub-step
+    gain       U = Sigma H' / (H Sigma H' + sigma_e)
+    update     k_a = k_f - U (H k_f + e - c)
+
+H is the frame's row of the forward map, Sigma the covariance of the forecast members, n the random
+walk's noise, and e a draw of the measurement's noise, whose variance is sigma_e. Here a member is a
+row of a kernel's coordinates in `correlation_factor`, and a frame's sub-steps are one `step`.
+
 Every voxel uses the same random draws and the model is linear, so gains and deviations do not
 depend on the measurements. The ensemble of a voxel with curve y is exactly Z + W y, where Z is the
 ensemble filtered on zeros and W follows the same updates.
-
-Symbols, after the paper: h is a row of the forward map, u the Kalman gain. The state is a kernel's
-coordinates in a factor of the covariance, one member per row.
 """
 
 from collections.abc import Iterator
@@ -52,40 +59,59 @@ def frame_draws(
 
 
 @compiled(reorder_sums=True)
-def _assimilate(
-    state: np.ndarray, draws: np.ndarray, step: float, h: np.ndarray, variance: float
-) -> tuple[np.ndarray, float, float]:
-    """Forecast, then analyse a measurement of zero, in place.
-
-    Returns the gain, and the mean and variance of the predicted measurement, noise included.
-    """
-    members, rank = state.shape
+def _forecast(
+    ensemble: np.ndarray, draws: np.ndarray, step: float, h: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """k_f = k_a + step n, in place. Returns each member's prediction H k_f, and their mean."""
+    members, rank = ensemble.shape
     predicted = np.empty(members)
     mean = 0.0
     for m in range(members):
         total = 0.0
         for r in range(rank):
-            state[m, r] += step * draws[m, r]
-            total += h[r] * state[m, r]
+            ensemble[m, r] += step * draws[m, r]
+            total += h[r] * ensemble[m, r]
         predicted[m] = total
         mean += total / members
+    return predicted, mean
 
-    u = np.zeros(rank)
-    spread = variance
+
+@compiled(reorder_sums=True)
+def _gain(
+    ensemble: np.ndarray, predicted: np.ndarray, mean: float, variance: float
+) -> tuple[np.ndarray, float]:
+    """U = Sigma H' / (H Sigma H' + sigma_e). Returns U and its divisor, the innovation's variance.
+
+    Sigma is never formed: Sigma H' is the covariance of the members with their predictions.
+    """
+    members, rank = ensemble.shape
+    gain = np.zeros(rank)
+    innovation_variance = variance
     for m in range(members):
         deviation = predicted[m] - mean
         weight = deviation / (members - 1)
-        spread += weight * deviation
+        innovation_variance += weight * deviation
         for r in range(rank):
-            u[r] += weight * state[m, r]
+            gain[r] += weight * ensemble[m, r]
     for r in range(rank):
-        u[r] /= spread
+        gain[r] /= innovation_variance
+    return gain, innovation_variance
 
+
+@compiled(reorder_sums=True)
+def _update(
+    ensemble: np.ndarray,
+    draws: np.ndarray,
+    predicted: np.ndarray,
+    gain: np.ndarray,
+    variance: float,
+) -> None:
+    """k_a = k_f - U (H k_f + e - c) for the measurement c = 0, in place."""
+    members, rank = ensemble.shape
     for m in range(members):
-        excess = predicted[m] + np.sqrt(variance) * draws[m, rank]
+        perturbed = predicted[m] + np.sqrt(variance) * draws[m, rank]
         for r in range(rank):
-            state[m, r] -= u[r] * excess
-    return u, mean, spread
+            ensemble[m, r] -= gain[r] * perturbed
 
 
 @dataclass(frozen=True)
@@ -116,15 +142,20 @@ def filter_ensemble(
     """Assimilate every frame, starting from zero.
 
     `forward` (t, rank) maps the state to the frames, and `steps` (t,) is the standard deviation of
-    the random walk before each frame, the first being the prior's.
+    the random walk before each frame, the first being the prior's. `variance` is sigma_e.
     """
     frames, rank = forward.shape
-    state, response = np.zeros((members, rank)), np.zeros((rank, frames))
+    ensemble, response = np.zeros((members, rank)), np.zeros((rank, frames))
     whitener, offset = np.eye(frames), np.empty(frames)
     for i, (h, step, drawn) in enumerate(zip(forward, steps, draws, strict=True)):
-        u, mean, spread = _assimilate(state, drawn, step, h, variance)
+        predicted, mean = _forecast(ensemble, drawn, step, h)
+        gain, innovation_variance = _gain(ensemble, predicted, mean, variance)
+        _update(ensemble, drawn, predicted, gain, variance)
+
+        # The same update for the part that depends on the curve: W y += U (y_i - H W y).
         whitener[i] -= h @ response
-        response += np.outer(u, whitener[i])
-        whitener[i] /= np.sqrt(spread)
-        offset[i] = mean / np.sqrt(spread)
-    return SharedEnsemble(state, response, whitener, offset)
+        response += np.outer(gain, whitener[i])
+
+        whitener[i] /= np.sqrt(innovation_variance)
+        offset[i] = mean / np.sqrt(innovation_variance)
+    return SharedEnsemble(ensemble, response, whitener, offset)
