@@ -5,25 +5,52 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .analysis.regions import region_table
-    from .analysis.replay import uncertainty_curve
+    from .analysis.replay import UncertaintyCurve, uncertainty_curve
     from .analysis.stroke import stroke_summary
+    from .analysis.stroke_volumes import Interval, StrokeSummary, TargetProfile
+    from .analysis.table import Table
+    from .core.curve import AifError, Curve
     from .core.errors import InputError
+    from .core.progress import Progress
     from .core.series import Series
     from .core.settings import Settings
     from .inference.infer import infer
     from .inference.online import OnlineFilter
+    from .inference.posterior import Posterior
+    from .inference.quantity import CurvePosterior, Quantity
     from .io.read import read_series
     from .phantom.simulate import make_phantom
-    from .results.folder import load_result
+    from .phantom.truth import Phantom
+    from .prepare.steps import Prepared
+    from .results.folder import DrawnRegions, SavedResult, load_result
     from .results.report import write_report
     from .results.save import save_result
+    from .study.maps import MapInfo
     from .study.pipeline import analyse
+    from .study.result import Result
 
 __all__ = [
+    "AifError",
+    "Curve",
+    "CurvePosterior",
+    "DrawnRegions",
     "InputError",
+    "Interval",
+    "MapInfo",
     "OnlineFilter",
+    "Phantom",
+    "Posterior",
+    "Prepared",
+    "Progress",
+    "Quantity",
+    "Result",
+    "SavedResult",
     "Series",
     "Settings",
+    "StrokeSummary",
+    "Table",
+    "TargetProfile",
+    "UncertaintyCurve",
     "analyse",
     "infer",
     "load_result",
@@ -38,10 +65,27 @@ __all__ = [
 
 # napari imports this package at start-up, so each name loads its module on first use.
 _HOMES = {
+    "AifError": ".core.curve",
+    "Curve": ".core.curve",
+    "CurvePosterior": ".inference.quantity",
+    "DrawnRegions": ".results.folder",
     "InputError": ".core.errors",
+    "Interval": ".analysis.stroke_volumes",
+    "MapInfo": ".study.maps",
     "OnlineFilter": ".inference.online",
+    "Phantom": ".phantom.truth",
+    "Posterior": ".inference.posterior",
+    "Prepared": ".prepare.steps",
+    "Progress": ".core.progress",
+    "Quantity": ".inference.quantity",
+    "Result": ".study.result",
+    "SavedResult": ".results.folder",
     "Series": ".core.series",
     "Settings": ".core.settings",
+    "StrokeSummary": ".analysis.stroke_volumes",
+    "Table": ".analysis.table",
+    "TargetProfile": ".analysis.stroke_volumes",
+    "UncertaintyCurve": ".analysis.replay",
     "analyse": ".study.pipeline",
     "infer": ".inference.infer",
     "load_result": ".results.folder",

@@ -9,13 +9,31 @@ from .errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`values` (n,), a concentration with the baseline removed, at `times` (n,) in seconds."""
+    """A concentration over time. It keeps copies, so the caller may reuse its arrays.
+
+    Parameters
+    ----------
+    times
+        (n,) seconds, rising. For an AIF, they are on the clock of the tissue's frames.
+    values
+        (n,) concentration with the baseline removed.
+
+    Examples
+    --------
+    An AIF that was sampled four times a second, for `infer` or `analyse`:
+
+    >>> import numpy as np
+    >>> times = np.arange(0, 50, 0.25)
+    >>> aif = Curve(times, 400 * np.exp(-0.5 * ((times - 15) / 3) ** 2))
+    >>> float(aif.times[aif.values.argmax()])
+    15.0
+    """
 
     times: np.ndarray
     values: np.ndarray
 
     def __post_init__(self) -> None:
-        times, values = (np.asarray(array, float) for array in (self.times, self.values))
+        times, values = (np.array(array, float) for array in (self.times, self.values))
         check_times(times)
         if values.shape != times.shape:
             raise InputError(
@@ -43,6 +61,13 @@ class AifError:
         Of its width, relative: what slower voxels, saturation or motion may have done to it.
     relative
         Its height is unknown altogether, as in DSC, so flows only compare with each other.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import analyse, make_phantom
+    >>> scan = make_phantom(realistic=True, shape=(1, 64, 64)).series
+    >>> analyse(scan, quantities=["cbf"]).prepared.aif_error.relative
+    False
     """
 
     noise: float = 0.0

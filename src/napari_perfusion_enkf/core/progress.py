@@ -10,7 +10,22 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Progress:
-    """`done` of `total` parts of the named stage are finished."""
+    """How far a run has come; `analyse` passes it to its `progress` function.
+
+    Attributes
+    ----------
+    stage
+        What is being done, in words for the user.
+    done, total
+        How many parts of this stage are finished, and how many it has.
+
+    Examples
+    --------
+    >>> def show(progress):
+    ...     print(f"{progress.stage}: {progress.done / progress.total:.0%}")
+    >>> show(Progress("Filtering", 4, 16))
+    Filtering: 25%
+    """
 
     stage: str
     done: int = 0

@@ -1,6 +1,6 @@
 """A perfusion series: frames, their times and their place in the patient."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -23,11 +23,11 @@ def check_frame_count(frames: int, subject: object = "The series") -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Series:
-    """A dynamic scan.
+    """A dynamic scan, from `read_series` or built from arrays.
 
-    Attributes
+    Parameters
     ----------
     data
         (t, z, y, x) dask or NumPy array of physical values: HU, MR signal or concentration.
@@ -55,21 +55,29 @@ class Series:
         What the reader had to assume or found odd, free of paths and identifiers.
     files
         All the files behind `data`, as they were when the series was opened.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> frames = np.zeros((40, 2, 64, 64), np.float32)
+    >>> series = Series(frames, 1.5 * np.arange(40), np.diag([0.5, 0.5, 5, 1]), "CT")
+    >>> series.spacing
+    (5.0, 0.5, 0.5)
     """
 
-    data: Any = field(repr=False)
-    times: np.ndarray = field(repr=False)
-    affine: np.ndarray = field(repr=False)
+    data: Any
+    times: np.ndarray
+    affine: np.ndarray
     modality: Modality | None = None
-    slice_offsets: np.ndarray | None = field(default=None, repr=False)
+    slice_offsets: np.ndarray | None = None
     echo_time: float | None = None
-    baseline: Any = field(default=None, repr=False)
-    aif: Curve | None = field(default=None, repr=False)
-    source: Path | None = field(default=None, repr=False)
-    dicom_files: tuple[Path, ...] = field(default=(), repr=False)
+    baseline: Any = None
+    aif: Curve | None = None
+    source: Path | None = None
+    dicom_files: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
     oriented: bool = True
-    files: tuple[InputFile, ...] = field(default=(), repr=False)
+    files: tuple[InputFile, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", np.asarray(self.times, float))
@@ -100,5 +108,22 @@ class Series:
         return float(between_planes), float(np.linalg.norm(y_axis)), float(np.linalg.norm(x_axis))
 
     def slice_times(self, z: int) -> np.ndarray:
-        """(t,) seconds at which slice `z` was measured."""
+        """When one slice was measured.
+
+        Parameters
+        ----------
+        z
+            The slice, counted from 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            (t,) seconds from the first frame.
+        """
         return self.times if self.slice_offsets is None else self.times + self.slice_offsets[:, z]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Series of {self.modality or 'unknown modality'}, shape {tuple(self.data.shape)}, "
+            f"{self.times[-1] - self.times[0]:g} s, {len(self.warnings)} warnings>"
+        )

@@ -52,6 +52,7 @@ def infer(
     Examples
     --------
     >>> import numpy as np
+    >>> from napari_perfusion_enkf import Settings
     >>> times = np.arange(50.0)
     >>> aif = 400 * np.exp(-0.5 * ((times - 15) / 3) ** 2)
     >>> tissue = np.convolve(aif, 0.01 * np.exp(-times / 4))[:50]  # 60 ml/100 ml/min

@@ -12,8 +12,29 @@ from .scan import Scan
 class OnlineFilter:
     """Takes frames one at a time. After the last, `posterior` equals that of `infer` on them all.
 
-    `mask` and `settings` are those of `infer`. Noise and prior are learned from the frames so far,
-    so reading `posterior` costs as much as a run on them; adding a frame costs a copy.
+    Noise and prior are learned from the frames so far, so reading `posterior` costs as much as a
+    run on them; adding a frame costs a copy.
+
+    Parameters
+    ----------
+    mask
+        The shape of a frame; true where curves are to be analysed. None takes all.
+    settings
+        None takes the defaults.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> times = np.arange(50.0)
+    >>> aif = 400 * np.exp(-0.5 * ((times - 15) / 3) ** 2)
+    >>> tissue = np.convolve(aif, 0.01 * np.exp(-times / 4))[:50]
+    >>> online, widths = OnlineFilter(), []
+    >>> for time, measured, arterial in zip(times, tissue, aif):
+    ...     online.add([measured], time, arterial)
+    ...     if time in (8, 30):
+    ...         widths.append(online.posterior.cbf.std[0])
+    >>> bool(widths[1] < widths[0])
+    True
     """
 
     def __init__(self, mask: ArrayLike | None = None, settings: Settings | None = None) -> None:
@@ -25,7 +46,17 @@ class OnlineFilter:
         self._posterior: Posterior | None = None
 
     def add(self, frame: ArrayLike, time: float, aif: float) -> None:
-        """Take a `frame` of concentrations, its `time` in seconds and the AIF's value then."""
+        """Take the next frame.
+
+        Parameters
+        ----------
+        frame
+            Concentrations with the baseline removed: (n,) unrelated ones, (y, x) or (z, y, x).
+        time
+            Seconds; later than the frame before.
+        aif
+            The arterial input at that time, in the unit of `frame`.
+        """
         frame = np.array(frame, np.float32)
         like = self._frames[0] if self._frames else self._mask
         if like is not None and frame.shape != like.shape:

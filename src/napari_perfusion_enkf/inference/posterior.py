@@ -25,7 +25,20 @@ class Posterior(Quantities):
     """The posterior of every voxel. Maps are computed when first asked for.
 
     Each map is float32, has the spatial shape of the input, and is NaN outside the mask and where
-    a curve held NaN.
+    a curve held NaN. It is the caller's own to change. `posterior["cbf"]` is `posterior.cbf`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_perfusion_enkf import infer
+    >>> times = np.arange(50.0)
+    >>> aif = 400 * np.exp(-0.5 * ((times - 15) / 3) ** 2)
+    >>> tissue = np.convolve(aif, 0.01 * np.exp(-times / 4))[:50]
+    >>> posterior = infer(np.c_[tissue, tissue / 5], times, aif)
+    >>> posterior.cbf.mean.shape
+    (2,)
+    >>> bool(posterior.after(8).cbf.std[0] > posterior.cbf.std[0])
+    True
     """
 
     def __init__(
@@ -57,6 +70,7 @@ class Posterior(Quantities):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That of each map."""
         return self._scan.shape
 
     @property
@@ -66,6 +80,7 @@ class Posterior(Quantities):
 
     @property
     def aif(self) -> Curve:
+        """The arterial input."""
         return self._scan.aif
 
     @property
@@ -106,7 +121,13 @@ class Posterior(Quantities):
         return self._model.correlation_length
 
     def compute(self, *names: str) -> None:
-        """Work out several quantities in one pass, which is quicker than one by one."""
+        """Work out several quantities in one pass, which is quicker than one by one.
+
+        Parameters
+        ----------
+        *names
+            Any of `quantities`.
+        """
         for name in names:
             self._check_name(name)
 
@@ -118,7 +139,18 @@ class Posterior(Quantities):
         map_threads(compute, range(len(self._scan.times)), self._threads)
 
     def slice(self, z: int) -> "Posterior":
-        """The (y, x) posterior of one slice of a (z, y, x) study."""
+        """One slice of a (z, y, x) posterior.
+
+        Parameters
+        ----------
+        z
+            The slice, counted from 0.
+
+        Returns
+        -------
+        Posterior
+            Its maps are (y, x).
+        """
         if len(self.shape) != 3:
             raise InputError(f"Only a (z, y, x) posterior has slices; this one is {self.shape}.")
         z = range(self.shape[0])[z]
@@ -127,7 +159,18 @@ class Posterior(Quantities):
         return posterior
 
     def after(self, frames: int) -> "Posterior":
-        """The posterior from the first `frames` frames alone; prior and noise are learned anew."""
+        """The posterior from the first frames alone.
+
+        Parameters
+        ----------
+        frames
+            How many frames to use, from 1 to all.
+
+        Returns
+        -------
+        Posterior
+            Its prior and noise are learned anew, so no later frame informs it.
+        """
         scan = self._scan.first(frames)
         if scan is self._scan:
             return self
@@ -135,7 +178,20 @@ class Posterior(Quantities):
         return Posterior(scan, model, self._threads, self._parts_kept)
 
     def voxel(self, index: Any, members: int = 200) -> CurvePosterior:
-        """One voxel's posterior, with `members` draws of its kernel and curve."""
+        """The posterior of one voxel.
+
+        Parameters
+        ----------
+        index
+            The voxel's place in a map, such as (z, y, x). It must lie in the mask.
+        members
+            How many draws of its kernel and curve to make.
+
+        Returns
+        -------
+        CurvePosterior
+            Its quantities are numbers, equal to the maps' at that voxel.
+        """
         place = tuple(int(i) for i in np.atleast_1d(index)) if self.shape else ()
         if len(place) != len(self.shape) or not all(
             0 <= i < size for i, size in zip(place, self.shape, strict=True)
@@ -151,7 +207,20 @@ class Posterior(Quantities):
         return CurvePosterior(self._model, voxel, members)
 
     def region(self, mask: np.ndarray, members: int = 200) -> CurvePosterior:
-        """The posterior of the mean curve of the voxels in `mask` that have one."""
+        """The posterior of a region's mean curve.
+
+        Parameters
+        ----------
+        mask
+            The shape of a map; true in the region. Voxels without a posterior are left out.
+        members
+            How many draws of its kernel and curve to make.
+
+        Returns
+        -------
+        CurvePosterior
+            Its quantities are numbers.
+        """
         if np.shape(mask) != self.shape:
             raise InputError(f"The region has shape {np.shape(mask)}, not {self.shape}.")
         chosen = np.asarray(mask, bool).ravel()

@@ -20,7 +20,28 @@ Question = Callable[[Marginal], np.ndarray]
 
 
 class Quantity:
-    """The posterior of one quantity. Answers are maps, or numbers for a single curve."""
+    """The posterior of one quantity, such as `posterior.cbf`.
+
+    Answers are float32 maps, or numbers for a single curve. Each is the caller's own to change.
+
+    Attributes
+    ----------
+    unit
+        Of `mean`, `std` and the quantiles.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_perfusion_enkf import infer
+    >>> times = np.arange(50.0)
+    >>> aif = 400 * np.exp(-0.5 * ((times - 15) / 3) ** 2)
+    >>> tissue = np.convolve(aif, 0.01 * np.exp(-times / 4))[:50]
+    >>> cbf = infer(np.c_[tissue, tissue / 5], times, aif).cbf
+    >>> cbf.unit
+    'ml/100 ml/min'
+    >>> (cbf.probability(high=25) > 0.5).tolist()
+    [False, True]
+    """
 
     def __init__(self, unit: str, answer: Callable[[Question], Any], kept: dict[str, Any]) -> None:
         self.unit = unit
@@ -37,20 +58,44 @@ class Quantity:
 
     @property
     def mean(self) -> Any:
+        """The posterior mean."""
         return self._moment("mean")
 
     @property
     def std(self) -> Any:
+        """The posterior standard deviation."""
         return self._moment("std")
 
     def quantile(self, q: float) -> Any:
-        """The value that the quantity stays below with probability `q`."""
+        """The value that the quantity stays below with probability `q`.
+
+        Parameters
+        ----------
+        q
+            Between 0 and 1; 0.05 and 0.95 bound the 90 % interval.
+
+        Returns
+        -------
+        numpy.ndarray or float
+            In `unit`.
+        """
         if not 0 < q < 1:
             raise InputError(f"A quantile needs a probability between 0 and 1, not {q!r}.")
         return self._answer(lambda marginal: marginal.quantile(float(q)))
 
     def probability(self, low: float = -math.inf, high: float = math.inf) -> Any:
-        """P(low <= quantity < high); either bound may be infinite."""
+        """The probability that low <= quantity < high.
+
+        Parameters
+        ----------
+        low, high
+            The bounds, in `unit`; either may be infinite.
+
+        Returns
+        -------
+        numpy.ndarray or float
+            From 0 to 1.
+        """
         if not low <= high:
             raise InputError(f"A range needs low <= high, not ({low!r}, {high!r}).")
         return self._answer(
@@ -58,7 +103,18 @@ class Quantity:
         )
 
     def density(self, values: np.ndarray) -> np.ndarray:
-        """The probability density at `values` (n,), as (n, ...) per unit of the quantity."""
+        """The probability density.
+
+        Parameters
+        ----------
+        values
+            (n,) where to evaluate it, in `unit`.
+
+        Returns
+        -------
+        numpy.ndarray
+            (n, ...) probability per `unit`, with a map or a number for each value.
+        """
         half = 0.05 * float(np.nanmin(self.std)) or 1e-3
         return np.array([self.probability(v - half, v + half) for v in values]) / (2 * half)
 
@@ -132,7 +188,24 @@ class Quantities(ABC):
 
 
 class CurvePosterior(Quantities):
-    """The posterior of a single curve, `measured` (t,) at `times` (t,), with draws from it."""
+    """The posterior of one curve, with draws from it, from `Posterior.voxel` or `region`.
+
+    Attributes
+    ----------
+    times, measured
+        (t,) seconds, and the curve's concentration at them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_perfusion_enkf import infer
+    >>> times = np.arange(50.0)
+    >>> aif = 400 * np.exp(-0.5 * ((times - 15) / 3) ** 2)
+    >>> tissue = np.convolve(aif, 0.01 * np.exp(-times / 4))[:50]
+    >>> voxel = infer(tissue[:, None], times, aif).voxel(0, members=100)
+    >>> voxel.fits.shape, voxel.samples["cbf"].shape
+    ((100, 50), (100,))
+    """
 
     def __init__(self, model: Model, voxel: Voxels, members: int) -> None:
         if members < 1:
@@ -150,12 +223,12 @@ class CurvePosterior(Quantities):
 
     @property
     def lags(self) -> np.ndarray:
-        """(lags,) seconds."""
+        """(lags,) seconds at which `kernels` are given."""
         return self._members.lags
 
     @property
     def kernels(self) -> np.ndarray:
-        """(members, lags) in 1/s."""
+        """(members, lags) draws of the residue kernel, in 1/s."""
         return self._members.kernels
 
     @property

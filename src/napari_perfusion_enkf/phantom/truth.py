@@ -33,6 +33,13 @@ class Phantom:
         Seconds by which the bolus reaches the lesions late.
     motion
         (t, 6) place of the head: mm along (z, y, x), then degrees about them.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import make_phantom
+    >>> phantom = make_phantom(shape=(1, 64, 64), delay=8)
+    >>> sorted(phantom.truth), bool(phantom.hypoperfusion.any())
+    (['cbf', 'cbv', 'mtt', 'tmax'], True)
     """
 
     series: Series
@@ -47,7 +54,7 @@ class Phantom:
 
     @cached_property
     def labels(self) -> np.ndarray:
-        """Tissue classes, see `anatomy.Label`."""
+        """Tissue classes: 0 air, 1 to 6 brain, 7 artery, 8 vein, 9 CSF, 10 skull, 11 scalp."""
         return self._head.volume("labels")
 
     @cached_property

@@ -4,7 +4,7 @@ import os
 import tempfile
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -48,9 +48,25 @@ _FIXED_NAMES = _IN_EVERY_RESULT | {REPORT_NAME, PICTURE_NAME, LABEL_NAME, REGION
 
 @dataclass(frozen=True, eq=False)
 class DrawnRegions:
-    """(z, y, x) whole-number `labels` on the study's grid, 0 outside, and their `names`."""
+    """Regions that `save_result` keeps with a result, and `load_result` gives back.
 
-    labels: np.ndarray
+    Parameters
+    ----------
+    labels
+        (z, y, x) whole numbers on the study's grid; 0 is no region.
+    names
+        What to call each label.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> labels = np.zeros((1, 40, 40), int)
+    >>> labels[0, 10:20, 10:20] = 1
+    >>> DrawnRegions(labels, {1: "caudate"})
+    DrawnRegions(names={1: 'caudate'})
+    """
+
+    labels: np.ndarray = field(repr=False)
     names: dict[int, str]
 
 
@@ -66,14 +82,32 @@ class SavedResult:
         (4, 4) from voxel (x, y, z) to RAS millimetres, and whether the study stated its sides.
     mask, vessels, anatomy
         (z, y, x): two boolean masks and the image before contrast.
+    aif
+        The arterial input that was used.
     aif_voxels, vein_voxels
-        (n, 3) indices (z, y, x).
+        (n, 3) indices (z, y, x) of the artery and the vein.
+    settings
+        Those of the run.
+    relative
+        Whether flow and volume lack an absolute scale, as in DSC-MRI.
+    warnings
+        Those of the run, and one for each file that has changed since.
     record
         All of run.json.
     folder, report
         Where it was opened, and its report.html if it has one.
     label, regions
         What was given to `save_result`; empty and None otherwise.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from napari_perfusion_enkf import analyse, load_result, make_phantom, save_result
+    >>> result = analyse(make_phantom(shape=(1, 40, 40)).series, quantities=["cbf"])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     saved = load_result(save_result(result, folder, report=False, label="Case 7"))
+    >>> saved.label, saved.settings.model
+    ('Case 7', 'adaptive')
     """
 
     maps: dict[str, np.ndarray]
@@ -93,6 +127,12 @@ class SavedResult:
     report: Path | None = None
     label: str = ""
     regions: DrawnRegions | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"<SavedResult of the {self.settings.model} model, shape {self.mask.shape}, "
+            f"{len(self.warnings)} warnings, maps {', '.join(self.maps)}>"
+        )
 
 
 def is_result(path: str | os.PathLike[str]) -> bool:
