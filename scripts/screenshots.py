@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
-from qtpy.QtCore import QRect
+from qtpy.QtCore import QEvent, QRect
 from qtpy.QtWidgets import QApplication
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -37,6 +37,7 @@ class Tour:
         quiet_rounds = 0
         while quiet_rounds < 20:
             QApplication.processEvents()
+            QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
             quiet_rounds = 0 if self.panel.busy else quiet_rounds + 1
             time.sleep(0.02)
 

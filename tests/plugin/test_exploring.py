@@ -215,3 +215,9 @@ def test_a_painted_lesion_is_simulated_found_and_compared(user):
     names = [designer.table.item(row, 0).text() for row in range(designer.table.rowCount())]
     assert names == ["grey", "grey, severe", "white", "white, severe"]
     assert user.workspace.in_view == {"cbf_mean", "true_cbf"}
+
+    designer.kind.value, designer.bad_frame.value = "Scanner CT", True
+    user.click(designer.run_button)
+    assert user.result.aif_source == "automatic"
+    assert any("frame 12" in warning for warning in user.result.warnings)
+    assert np.array_equal(user.layer("lesions").data[z] == 2, painted)
