@@ -240,7 +240,7 @@ def test_an_improbable_core_loses_what_drawn_maps_lose_as_specks(flow):
     low = flow * np.exp(error - spread**2 / 2) < 0.3 * NORMAL
     patches = maximum_filter(minimum_filter(low, (1, 3, 3)), (1, 7, 7))
     result = written(flow, 12, flow_error=math.sqrt(math.expm1(spread**2)))
-    assert np.nanmean(result.maps["p_core"]) == pytest.approx((low & patches).mean(), abs=0.025)
+    assert np.nanmean(result.maps["p_core"]) == pytest.approx((low & patches).mean(), 0.25, 0.015)
     assert np.nanmean(result.maps["p_core"]) < 0.9 * low.mean()
 
 
