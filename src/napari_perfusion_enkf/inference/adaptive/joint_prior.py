@@ -6,8 +6,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from ..compiled import single
-from .bank import CELLS, GRID, VOLUME_RATIO, Bank
+from .bank import Bank
 from .filters import Filters, Observed, run, thin
+from .grid import CELLS, GRID, VOLUME_RATIO
 from .likelihoods import Examined
 from .physiology import ALLOWED, CELL_PRIOR, IN_VESSELS, VOLUME_PRIOR, VOLUMES
 from .shape_mixture import ShapePrior
@@ -33,7 +34,7 @@ class JointPrior:
     @classmethod
     def guess(cls, scan: ShapePrior, seen: Examined, bank: Bank) -> "JointPrior":
         """From the cells that the curves fit, and the volume that their norm then asks for."""
-        clear, curve_norms, faint = seen.likelihoods, seen.norms, seen.faint
+        clear, curve_norms, faint = seen.likelihoods, seen.curves.norm, seen.faint
         if not len(curve_norms):
             return cls.of_scan(scan)
         cells, shapes = single(scan.cells.ravel()[clear.cells]), single(scan.shapes[clear.shapes])

@@ -13,10 +13,10 @@ from ..noise import NoiseModel, RawNoise
 from ..pools import Pools
 from ..sampling import SAMPLED_VOXELS, even_sample, read_parts, sample_parts
 from ..scan import Scan, UsablePart
-from .bank import Responses
 from .basis import Basis
 from .examples import Examples
 from .model import AdaptiveModel
+from .responses import Responses
 from .spatial.patching import Patching, SliceCurves
 from .spatial.pooling import Pooling, learn_retiming
 from .spatial.scales import BinnedScan

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...parallel.threads import map_threads, spans
-from .bank import CELLS, GRID, Bank
+from .bank import Bank
 from .filters import Filters, Observed, run
+from .grid import CELLS, GRID
 from .physiology import ALLOWED, CELL_PRIOR, IN_VESSELS
 from .smoothed_em import fit_weights
 
@@ -66,9 +67,10 @@ class Likelihoods:
         values = self.values.compress(chosen, axis=2)
         return replace(self, values=values, chi_square=self.chi_square[chosen])
 
-    def in_cells(self, chosen: np.ndarray) -> "Likelihoods":
-        """The cells for which `chosen` (c,) is true."""
-        return replace(self, cells=self.cells[chosen], values=self.values.compress(chosen, axis=1))
+    def best_fits(self) -> np.ndarray:
+        """(s, n) the log likelihood of each shape's best member."""
+        best = self.values.max(1) + 1e-30
+        return np.log(best / best.max(0)) - self.chi_square / 2
 
     def broad_posterior(self) -> np.ndarray:
         """(c, n) each curve's probability of the cells, under the broad prior."""
@@ -90,16 +92,14 @@ def fit_cells(
 
 @dataclass(frozen=True, eq=False)
 class Examined:
-    """Those of some curves that may shape a prior, with their `index`, `norms` and `snr` (n,).
+    """Those of some curves that may shape a prior, and their likelihoods.
 
     Vessels may not, nor curves that no member fits, nor the `faint` ones, of which this is the
     number. `deviation` is how far the curves lie from any member, relative to their norm.
     """
 
     likelihoods: Likelihoods
-    index: np.ndarray
-    norms: np.ndarray
-    snr: np.ndarray
+    curves: Observed
     faint: int
     deviation: float
 
@@ -136,8 +136,12 @@ class Examined:
         usable = clear & (observed.norm <= _VESSEL * tissue)
         usable &= found.chi_square < observed.chi_square_limit(MISFIT_CHANCE)
         faint = int(np.count_nonzero(~clear))
-        index = np.flatnonzero(usable)
-        return cls(found.take(usable), index, observed.norm[index], snr[index], faint, deviation)
+        return cls(found.take(usable), observed.take(np.flatnonzero(usable)), faint, deviation)
+
+    @property
+    def snr(self) -> np.ndarray:
+        """(n,) each curve's norm over its noise."""
+        return self.curves.norm / self.curves.noise
 
     @property
     def power(self) -> float:

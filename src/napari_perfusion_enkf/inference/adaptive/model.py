@@ -13,9 +13,10 @@ from ..compiled import energy
 from ..model import MISFIT, Members, Model, Voxels
 from ..pools import Pools
 from ..scan import UsablePart
-from .bank import VOLUME_RATIO, Bank
+from .bank import Bank
 from .basis import Basis
 from .filters import Filters, Observed, run
+from .grid import VOLUME_RATIO
 from .kalman import PARTS
 from .likelihoods import MISFIT_CHANCE
 from .readouts import IN_PROPORTION_TO_VOLUME, Readouts
@@ -28,7 +29,7 @@ _UNUSUAL = 0.01  # prior probability that a curve is unlike the scan's tissue
 _TOLERATED_DEVIATION = 0.01  # of a curve's norm
 _VOLUME_LEVELS = 20  # that an unusual voxel could be at
 _LEAST_SEEN = 0.2  # of the largest norm: a member that the scan barely shows gets no huge volume
-_IMPURE_TISSUE = 0.07  # in log transit time: in a head, small vessels add to every voxel's curve
+_IMPURE_TISSUE = 0.07  # in log flow: in a head, small vessels add to every voxel's curve
 _CHUNK = 1024  # curves per task
 _TISSUE, _ANY_VOLUME, _RESCUE = range(3)  # the priors
 
@@ -184,7 +185,7 @@ class AdaptiveModel(Model):
         prior = np.full(len(observed), first)
         evidence, chi_square, mixtures = self._run(observed, first, names, threads)
         odd = np.flatnonzero(chi_square > observed.chi_square_limit(_UNUSUAL))
-        if len(odd):
+        if len(odd) and self.priors.rescue[0].size:
             rescue = self._run(observed.take(odd), _RESCUE, names, threads)
             better = rescue[0] > evidence[odd]
             prior[odd[better]], mixtures[..., odd[better]] = _RESCUE, rescue[2][..., better]

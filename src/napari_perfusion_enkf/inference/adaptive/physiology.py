@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .bank import DELAY_STEPS, DELAYS, TRANSIT_STEPS, TRANSITS, VOLUME_RATIO
+from .grid import DELAY_STEPS, DELAYS, TRANSIT_STEPS, TRANSITS, VOLUME_RATIO
 from .shapes import SHAPES
 
 # Blood per tissue. The range also allows for DSC, whose AIF is often scaled wrongly.

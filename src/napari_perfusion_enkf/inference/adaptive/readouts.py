@@ -8,8 +8,10 @@ import numpy as np
 from ...core.settings import Settings
 from ..forward import volume_scale
 from ..model import Members
-from .bank import Bank, Responses, deviation_widths, member_parameters
+from .bank import Bank
 from .filters import Filters, Observed, Readout, run
+from .grid import deviation_widths, member_parameters
+from .responses import Responses
 
 POSITIVE = ("cbf", "cbv", "mtt")
 IN_PROPORTION_TO_VOLUME = ("cbf", "cbv")

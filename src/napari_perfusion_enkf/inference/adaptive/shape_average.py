@@ -5,55 +5,58 @@ best of them would change with the smallest change in the AIF. So one of them do
 and its transit times are shifted to the average that all of them imply.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri, softmax
+from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from ...core.curve import AifError
-from .bank import DELAY_STEPS, GRID, TRANSIT_STEPS, TRANSITS, member_parameters
-from .likelihoods import Examined
+from .bank import Bank
+from .filters import Observed
+from .grid import CELLS, DELAY_STEPS, GRID, TRANSIT_STEPS, TRANSITS, member_parameters
+from .likelihoods import Examined, Likelihoods
 from .physiology import SHAPE_PRIOR
+from .responses import Dispersion, Responses
 from .shapes import CENTROID
+
+SMOOTH_GRID = 1.7  # deviations this much wider leave no ripple between the bank's grid points
 
 _CLEAR = 20  # signal-to-noise ratio; a fainter class is shaped by the noise that sorted it
 _ON_TIME, _SLOW = 1.0, 3.0  # s after the median; what lies between is often a mixture of the two
-_SAME_DELAY, _DELAY_RANGE = 0.6, 10.0  # s: the spread of a slow class's delay in the two cases
-_NO_DELAY, _USUAL_DELAYS = 0.05, 3.0  # s: the same for all tissue's, behind a supplied AIF
-_LEAST_DELAY = 0.2  # s that blood needs from a visible artery to the capillaries, give or take all
+_LEAST_DELAY, _ITS_ERROR = 0.1, 0.2  # s that blood needs from a visible artery to the capillaries
 _LATE_ARTERY = 0.02  # chance that the artery lags behind most tissue all the same
+_NORMAL_DELAYS = 0.5  # s by which healthy tissue differs; only later tissue is dispersed
+_DISPERSIONS = np.array([0.0, 0.15, 0.3, 0.45])  # shares of the delay; equally likely
+_ALIKE = 2  # slow classes come from one lesion and share its errors, so this many count as one
+_RULED_OUT = 1e-4  # posterior probability of a shape that slow classes are not asked about
+# Standard deviation and range, in seconds, of a delay that is none and of one that is free:
+_SLOW_DELAY = 0.6, 10.0  # a slow class's, after the tissue that is on time
+_USUAL_DELAY = 0.05, 3.0  # that tissue's, after a supplied AIF
 _STRAY = 0.05  # share of classes that look delayed all the same, such as those on a lesion's edge
-_BETWEEN_SHAPES = 0.01  # in log transit time: the true shape lies between those of the bank
+_BETWEEN_SHAPES = 0.01  # in log transit time; only makes the distribution smooth
 _NEAR = 0.1  # in log transit time: how near the average the shape for filtering should be
 _LEVELS = np.linspace(0.1, 0.9, 17)  # quantiles; a lone far-off shape should not set the interval
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class AveragedShape:
-    """The `shape` to filter with, and mean `shift` and `error` of the log of its transit times.
+    """The `shape` to filter with, and the `dispersion` that late tissue adds to it.
 
-    With that shape, tissue on time has this `delay` in seconds. `slow` indexes the slow curves.
+    Over all shapes, log transit times differ from its own by `shift` +- `error`.
     """
 
     shape: int
+    dispersion: Dispersion
     shift: float
     error: float
-    delay: float
-    slow: np.ndarray
 
 
-def _normal(values: np.ndarray, std: float) -> np.ndarray:
-    return np.exp(-0.5 * (values / std) ** 2) / (std * np.sqrt(2 * np.pi))
-
-
-def average_shapes(seen: Examined, measured: AifError | None) -> AveragedShape:
+def average_shapes(
+    seen: Examined, responses: Responses, measured: AifError | None
+) -> AveragedShape:
     """From the mean curves of some classes of tissue, compared with all shapes.
 
-    Tissue that is on time always counts. Slow tissue shows the shape far better, but only if the
-    bolus was not delayed and dispersed on its way there: that case and the other get even odds.
-
-    The shapes also imply different delays. Tissue fills after an artery that was `measured` in the
-    images. A supplied AIF may be on any clock, or be the tissue's very own inflow.
+    `measured` is the error of an AIF from the images, and None for a supplied one.
     """
     clear = seen.snr >= min(_CLEAR, seen.snr.max())
     found, power = seen.likelihoods.take(clear), seen.snr[clear] ** 2
@@ -65,30 +68,65 @@ def average_shapes(seen: Examined, measured: AifError | None) -> AveragedShape:
 
     # The prior is flat, for one that counted once per class would outweigh the curves.
     _, row, column = np.unravel_index(found.cells, GRID)
-    joint = (found.values + 1e-30) * (TRANSIT_STEPS[row] * DELAY_STEPS[column])[:, None]
-    evidence = joint.sum(1)  # (shapes, classes)
+    cells = (found.values + 1e-30) * (TRANSIT_STEPS[row] * DELAY_STEPS[column])[:, None]
+    cells /= cells.sum(1, keepdims=True)  # (shapes, cells, classes)
     log_transits, delays = (
-        np.average(values @ joint / evidence, axis=1, weights=power * on_time)
+        np.average(values @ cells, axis=1, weights=power * on_time)
         for values in (np.log(transit), delay)
     )
     # The best fit, not the evidence: that would favour shapes whose curves all look alike.
-    scores = np.log(found.values.max(1) + 1e-30) @ on_time
-    undelayed = np.einsum("sc,scn->sn", _normal(delay - delays[:, None], _SAME_DELAY), joint)
-    delayed = SHAPE_PRIOR @ evidence / _DELAY_RANGE
-    odds = np.log((1 - _STRAY) * undelayed / delayed + _STRAY) @ slow
+    scores = np.log(SHAPE_PRIOR) + found.best_fits() @ on_time
     if measured is not None:
-        after = ndtr((delays - _LEAST_DELAY) / np.hypot(_LEAST_DELAY, measured.timing))
+        after = ndtr((delays - _LEAST_DELAY) / np.hypot(_ITS_ERROR, measured.timing))
         scores += np.log(after + _LATE_ARTERY)
-    elif slow.any():
-        odds += np.log(0.5 + 0.5 * _USUAL_DELAYS * _normal(delays, _NO_DELAY))
-    weights = softmax(np.log(SHAPE_PRIOR) + scores + np.logaddexp(0, odds))
 
-    grid = np.linspace(np.log(TRANSITS[0]), np.log(TRANSITS[-1]), 500)
+    onset = float(softmax(scores) @ delays) + _NORMAL_DELAYS
+    joint = scores[:, None] + np.zeros(len(_DISPERSIONS))
+    if slow.any():
+        curves = seen.curves.take(np.flatnonzero(clear)[slow])
+        plausible = np.flatnonzero(softmax(scores) > _RULED_OUT)
+        joint += _slow_scores(
+            curves,
+            plausible,
+            found.cells[delay + CENTROID * transit > median + _ON_TIME],
+            responses,
+            onset,
+        )
+        # Slow tissue that is not late pins the shape down further. That case gets even odds.
+        same = _density_ratio(delay - delays[:, None], *_SLOW_DELAY)
+        odds = np.log((1 - _STRAY) * np.einsum("sc,scn->sn", same, cells) + _STRAY) @ slow
+        if measured is None:  # and a supplied AIF may then be the tissue's very own inflow
+            odds += np.log((1 + _density_ratio(delays, *_USUAL_DELAY)) / 2)
+        joint[:, 0] += np.logaddexp(0, odds + np.log(len(_DISPERSIONS)))
+    weights = softmax(logsumexp(joint, axis=1))
+
+    grid = np.linspace(np.log(TRANSITS[0]), np.log(TRANSITS[-1]), 1000)
     below = ndtr((grid[:, None] - log_transits) / _BETWEEN_SHAPES) @ weights
     quantiles = np.interp(_LEVELS, below, grid)
     shifts = quantiles.mean() - log_transits
     shape = int(np.argmax(weights * np.exp(-0.5 * (shifts / _NEAR) ** 2)))
-    error, is_slow = float(quantiles.std() / ndtri(_LEVELS).std()), np.flatnonzero(clear)[slow]
     return AveragedShape(
-        shape, float(shifts[shape]), error, float(delays[shape]), seen.index[is_slow]
+        shape,
+        Dispersion(float(softmax(joint[shape]) @ _DISPERSIONS), onset),
+        float(shifts[shape]),
+        float(quantiles.std() / ndtri(_LEVELS).std()),
     )
+
+
+def _slow_scores(
+    curves: Observed, shapes: np.ndarray, cells: np.ndarray, responses: Responses, onset: float
+) -> np.ndarray:
+    """(all shapes, dispersions) log likelihoods of slow classes; minus infinity but for `shapes`."""
+    scores = np.full((GRID[0], len(_DISPERSIONS)), -np.inf)
+    members = (CELLS * shapes[:, None] + cells).ravel()
+    for column, share in enumerate(_DISPERSIONS.tolist()):
+        dispersed = replace(responses, dispersion=Dispersion(share, onset))
+        bank = Bank.of(dispersed, curves.bank.basis, members, SMOOTH_GRID)
+        found = Likelihoods.of(replace(curves, bank=bank), shapes, cells, threads=1)
+        scores[shapes, column] = found.best_fits().sum(1) / _ALIKE
+    return scores
+
+
+def _density_ratio(values: np.ndarray, std: float, span: float) -> np.ndarray:
+    """A normal density around zero, over a uniform one."""
+    return span * np.exp(-0.5 * (values / std) ** 2) / (std * np.sqrt(2 * np.pi))

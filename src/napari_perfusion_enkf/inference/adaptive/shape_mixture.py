@@ -10,7 +10,7 @@ import numpy as np
 
 from ...parallel.threads import map_threads
 from ..compiled import single
-from .bank import TRANSITS
+from .grid import TRANSITS
 from .likelihoods import Likelihoods, fit_cells
 from .physiology import CELL_PRIOR, SHAPE_PRIOR
 from .shapes import EXPONENTIAL, SHAPES

@@ -4,20 +4,21 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
 
 from ...core.curve import AifError, Curve
 from ...core.progress import Progress, Steps
 from ...parallel.threads import serial_blas
 from ..noise import measured_aif_error
-from .bank import CELLS, DELAYS, GRID, Bank, Dispersion, Responses
+from .bank import Bank
 from .basis import Basis
 from .examples import ClassMeans, Examples
 from .filters import Filters, Observed, thin
+from .grid import CELLS, DELAYS, GRID
 from .joint_prior import JointPrior
-from .likelihoods import LEAST_DEVIATION, Examined, Likelihoods, fit_cells
+from .likelihoods import LEAST_DEVIATION, Examined, fit_cells
 from .physiology import ALLOWED, CELL_PRIOR, SHAPE_PRIOR
-from .shape_average import AveragedShape, average_shapes
+from .responses import Responses
+from .shape_average import SMOOTH_GRID, AveragedShape, average_shapes
 from .shape_mixture import BROAD_SHAPES, ShapePrior, mix_shapes
 from .trend import Trend
 
@@ -26,8 +27,7 @@ _FEW = 8  # curves or frames; fewer teach nothing
 _MANY = 200  # curves; fewer teach shapes and timing, but not volumes
 _SHAPE_CURVES = 3000
 _SHAPE_SPACING = 0.0015  # of a curve's norm: how far a true shape may lie from the nearest
-_SMOOTH_GRID = 1.7  # deviations this much wider leave no ripple between the bank's grid points
-_IMPURITY = 0.007  # of the norm: real tissue's curve holds small vessels and a mix of transit times
+_IMPURITY = 0.007  # of the norm: a head's tissue holds small vessels and a mix of transit times
 _SMOOTH = 5  # an error that is no noise lies in about a fifth of the basis, where shapes differ too
 _AIF_NOISE_PASSED = 0.5  # share of the variance of the AIF's noise that survives the convolution
 _LEAST_SHAPE_ERROR = 0.02
@@ -36,8 +36,6 @@ _TRANSIT_PER_NOISE = 2  # error in log transit time per relative noise of the AI
 _EFFORT, _FILTERS = 2e7, (5000, 150_000)
 _RESCUE_MEMBERS, _REGION_FILTERS = 2000, 20_000
 _SHOWS_AFTER, _ALWAYS_IN_TIME = 2.0, 5.0  # s from the AIF's rise until tissue shows it; s of delay
-_NORMAL_DELAYS = 0.5  # s by which healthy tissue differs; only later tissue is dispersed
-_DISPERSION_SHARES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)  # of the delay; equally likely
 _NORMAL_VOLUME = 0.03
 
 
@@ -52,7 +50,8 @@ class Priors:
     tissue, any_volume
         The filters for the scan's pools, and for a region's mean curve.
     rescue
-        Members and their weights, for curves that are unlike the rest.
+        Members and their weights, for curves that are unlike the rest. Empty in the first few
+        frames, where it would explain noise by a huge flow.
     deviation
         How far curves lie from the members, relative to their norm.
     trend
@@ -96,8 +95,11 @@ class Trainer:
         average, trainer = None, self
         if learns and examples.classes is not None and len(examples.classes.variance):
             with serial_blas():
-                average, responses = self._shape_and_dispersion(examples.classes)
-            trainer = replace(self, responses=responses)
+                average = self._average(examples.classes)
+        if average is not None:
+            trainer = replace(
+                self, responses=replace(self.responses, dispersion=average.dispersion)
+            )
         return (yield from trainer._priors(examples, all_pools, learns, average))
 
     def _priors(
@@ -118,14 +120,17 @@ class Trainer:
                     joint = JointPrior.guess(scan, seen, bank).within(in_time).refined(observed)
                 trend = Trend.learn(examples.moments, joint, bank, self.responses)
 
-        budget = int(np.clip(_EFFORT / all_pools, *_FILTERS))
+        least = _FILTERS[0] if average is None else _FILTERS[0] // 2  # one shape needs fewer
+        budget = int(np.clip(_EFFORT / all_pools, least, _FILTERS[1]))
         from_noise = _TRANSIT_PER_NOISE * self._relative_aif_noise
         from_width = self._aif_error.width * (_width(self.aif) / trend.typical_transit) ** 2
         return Priors(
             self.responses,
             joint.within(in_time).filters(budget),
             JointPrior.of_scan(scan).within(in_time).filters(max(budget, _REGION_FILTERS)),
-            _rescue(scan, in_time),
+            _rescue(scan, in_time)
+            if len(self.basis.times) >= _FEW
+            else (np.empty(0, int), np.empty(0)),
             deviation,
             trend,
             scan.shift,
@@ -164,35 +169,16 @@ class Trainer:
         """Of the error that the AIF and the bank give all curves, over their squared norm."""
         return _SHAPE_SPACING**2 + _AIF_NOISE_PASSED * self._relative_aif_noise**2
 
-    def _shape_and_dispersion(self, classes: ClassMeans) -> tuple[AveragedShape | None, Responses]:
-        bank = self._bank(np.arange(GRID[0]), _SMOOTH_GRID)
-        shared = self._shared_variance + _IMPURITY**2 * (
-            self.measured_error is not None or classes.of_anatomy
-        )
-        variance = classes.variance_with(shared)
-        seen = self._examined(bank, classes.coefficients, variance)
+    def _average(self, classes: ClassMeans) -> AveragedShape | None:
+        shared = self._shared_variance
+        if self.measured_error is not None or classes.of_anatomy:
+            shared += _IMPURITY**2
+        bank = self._bank(np.arange(GRID[0]), SMOOTH_GRID)
+        seen = self._examined(bank, classes.coefficients, classes.variance_with(shared))
         if seen.deviation > LEAST_DEVIATION:  # no shape fits: the AIF is worse than it claims
             variance = classes.variance_with(shared + _SMOOTH * seen.deviation**2)
             seen = self._examined(bank, classes.coefficients, variance)
-        if not len(seen.snr):
-            return None, self.responses
-        average = average_shapes(seen, self.measured_error)
-
-        def dispersed(share: float) -> Responses:
-            onset = average.delay + _NORMAL_DELAYS
-            return replace(self.responses, dispersion=Dispersion(share, onset))
-
-        def score(share: float) -> float:
-            shape, slow = np.array([average.shape]), average.slow
-            bank = replace(self, responses=dispersed(share))._bank(shape, _SMOOTH_GRID)
-            curves = Observed.of(
-                bank, classes.coefficients[:, slow], variance[slow], seen.deviation
-            )
-            # The mean, for the classes of one lesion share their errors.
-            return -float(Likelihoods.of(curves, shape, np.arange(CELLS), 1).chi_square.mean()) / 2
-
-        scores = [score(share) if average.slow.size else 0 for share in _DISPERSION_SHARES]
-        return average, dispersed(float(softmax(scores) @ _DISPERSION_SHARES))
+        return average_shapes(seen, self.responses, self.measured_error) if len(seen.snr) else None
 
     def _timing(
         self, examples: Examples, average: AveragedShape | None

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..pools import Pools
-from .bank import CELLS, TRANSITS, USUAL_TRANSIT, Bank, Responses, deviation_widths
+from .bank import Bank
+from .grid import CELLS, TRANSITS, USUAL_TRANSIT, deviation_widths
 from .joint_prior import JointPrior
+from .responses import Responses
 from .spatial.patching import SliceCurves
 
 _LIKE_TYPICAL = 0.95  # correlation with the median curve: leaves out what is seconds late

@@ -49,10 +49,10 @@ class Changes:
 
 @dataclass(frozen=True, eq=False)
 class Unseen:
-    """No voxel's log transit time is surer than `least_transit_error`."""
+    """No voxel's log flow follows more closely from its pool's than `least_error`."""
 
     priors: Priors
-    least_transit_error: float
+    least_error: float
 
     @property
     def _own_causes(self) -> np.ndarray:
@@ -97,7 +97,7 @@ class Unseen:
         # Transit time and delay each take half of the doubt about lateness, and of that mixing.
         of_transit = pools.lateness_variance / 2 / (CENTROID * transit) ** 2 + (faster / 2) ** 2
         of_transit += (_SLOW_SHAPE_ERROR * np.log(transit / self.priors.trend.typical_transit)) ** 2
-        of_transit = np.maximum(of_transit, self.least_transit_error**2)
+        of_transit = np.maximum(of_transit, self.least_error**2 - pools.contrast_variance)
         of_delay = pools.lateness_variance / 2 + (CENTROID * gained / 2) ** 2
         variances = (
             pools.contrast_variance,

@@ -1,0 +1,146 @@
+"""The curves that the bank's members give with a scan's AIF."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ...core.curve import Curve
+from ...parallel.compiling import compiled
+from ..compiled import single
+from ..forward import forward_map
+from ..svd import Deconvolution
+from .grid import DELAY_STEPS, DELAYS, GRID, TRANSIT_STEPS, TRANSITS, USUAL_TRANSIT, WIDTH
+from .shapes import EXPONENTIAL, SHAPES, Shape
+
+_TABLE_STEP = 0.1  # s
+_USUAL_SCAN = 60.0  # s; a shorter scan would cut off the curves from which Tmax is read
+_SVD_STEP = 1.0  # s; tissue curves are smooth enough for a spline through such samples
+_PERTURBED = ((1, 0, 0), (1, 1, 0), (1, 0, 1))  # a member's curve, and one deviation either way
+_MOST_DISPERSION, _LATEST_PEAK = 3.0, 12.0  # s
+# Equally likely values of an exponential distribution with mean 1: each is the mean of its eighth.
+_EXPONENTIAL_WAYS = -8 * np.diff(
+    np.r_[(1 - np.log(np.arange(8, 0, -1) / 8)) * np.arange(8, 0, -1) / 8, 0]
+)
+_NODE = 0.5  # derivatives are differences across this many grid steps either way
+_PER_DEVIATION = WIDTH / (2 * _NODE)
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """A bolus that takes a detour is spread out too: exponentially, with a time constant of `share`
+    times the delay beyond `onset` seconds."""
+
+    share: float = 0.0
+    onset: float = 0.0
+
+    def __call__(self, delays: np.ndarray) -> np.ndarray:
+        return np.clip(self.share * (delays - self.onset), 0, _MOST_DISPERSION)
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """Tissue curves per unit volume, for every shape and transit time.
+
+    Attributes
+    ----------
+    table
+        (shapes x transits, 2, times) the curve without delay, and its change per deviation of the
+        transit time, on a fine grid from `start`.
+    lags
+        (lags,) seconds, of the quadrature.
+    svd
+        The conventional deconvolution, over a scan of the usual length at least.
+    """
+
+    start: float
+    table: np.ndarray
+    lags: np.ndarray
+    svd: Deconvolution
+    dispersion: Dispersion = Dispersion()
+
+    @classmethod
+    def of(cls, aif: Curve, first: float, last: float, lags: np.ndarray) -> "Responses":
+        """For measurements between the times `first` and `last`."""
+        last = max(last, first + _USUAL_SCAN)
+        times = np.arange(first - 1, last - DELAYS[0] + 3, _TABLE_STEP)
+        if aif.times[0] < first:
+            times = np.arange(max(aif.times[0], first - DELAYS[-1]) - 1, times[-1], _TABLE_STEP)
+        curves = _kernels(len(lags), float(lags[1])) @ single(forward_map(aif, times, lags)).T
+        below, at, above = curves.reshape(len(SHAPES), 3, len(TRANSITS), -1).swapaxes(0, 1)
+        table = np.stack([(below + 4 * at + above) / 6, (above - below) * _PER_DEVIATION], axis=2)
+        svd = Deconvolution.of(aif, np.arange(first, last + 1e-6, _SVD_STEP))
+        return cls(times[0], table.reshape(-1, 2, len(times)), lags, svd)
+
+    def typical_curves(self, times: np.ndarray) -> np.ndarray:
+        """(n, t) an even sample of all members' curves; its stride favours no shape or delay."""
+        return self.at(times, np.arange(0, math.prod(GRID), 7))[:, 0].astype(float)
+
+    def delayed(self, times: np.ndarray) -> np.ndarray:
+        """(delays, t) the curve of usual tissue at each delay."""
+        usual = SHAPES.index(EXPONENTIAL), np.searchsorted(TRANSITS, USUAL_TRANSIT)
+        first = np.ravel_multi_index((*usual, 0), GRID)
+        return self.at(times, first + np.arange(len(DELAYS)))[:, 0]
+
+    def at(self, times: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """(members, 3, t): each member's curve, and its changes with transit time and delay."""
+        shape, transit, delay = np.unravel_index(members, GRID)
+        shifts = DELAYS + _NODE * np.c_[[-1, 0, 1]] * DELAY_STEPS
+        ways = _EXPONENTIAL_WAYS if self.dispersion.share else np.zeros(1)
+        late = shifts[..., None] + ways * self.dispersion(shifts)[..., None]  # (3, delays, ways)
+        places = (times - late[..., None] - self.start) / _TABLE_STEP
+        return _looked_up(self.table, shape * len(TRANSITS) + transit, delay, places.clip(0))
+
+    def shape(self, kind: int, delay: float) -> Shape:
+        """SHAPES[kind] with the dispersion that comes with a delay."""
+        added = float(self.dispersion(np.array(delay)))
+        return replace(SHAPES[kind], dispersion=math.hypot(SHAPES[kind].dispersion, added))
+
+    def peaks(self, members: np.ndarray) -> np.ndarray:
+        """(members,) seconds from each one's delay to its kernel's maximum."""
+        kind, transit, delay = np.unravel_index(members, GRID)
+        lags = self.lags[self.lags < _LATEST_PEAK]
+        cases = np.c_[kind, np.where(self.dispersion(DELAYS[delay]) > 0, delay, 0)]
+        cases, case = np.unique(cases, axis=0, return_inverse=True)
+        kernels = (self.shape(k, DELAYS[d]).kernels(lags, TRANSITS) for k, d in cases.tolist())
+        return np.array([lags[each.argmax(1)] for each in kernels])[case.ravel(), transit]
+
+    def svd_peaks(self, members: np.ndarray) -> np.ndarray:
+        """(3, members) the conventional Tmax, and its change per deviation of transit and delay."""
+        distinct, which = np.unique(members, return_inverse=True)
+        curves = self.at(self.svd.times, distinct).reshape(-1, len(self.svd.times))
+        kernels = (single(self.svd.matrix) @ curves.T).reshape(-1, len(distinct), 3)
+        middle, *moved = (self.svd.tmax(kernels @ single(np.array(w))) for w in _PERTURBED)
+        # A peak that jumps to another lobe has no slope worth the name.
+        return np.array([middle, *np.clip(np.subtract(moved, middle), -1, 1)])[:, which]
+
+
+@lru_cache(maxsize=4)
+def _kernels(count: int, step: float) -> np.ndarray:
+    """(shapes x 3 x transits, lags) at each transit time, and at the nodes on either side."""
+    transits = (TRANSITS * np.exp(_NODE * np.c_[[-1, 0, 1]] * TRANSIT_STEPS)).ravel()
+    return single(np.vstack([shape.kernels(step * np.arange(count), transits) for shape in SHAPES]))
+
+
+@compiled()
+def _looked_up(
+    table: np.ndarray, rows: np.ndarray, delays: np.ndarray, places: np.ndarray
+) -> np.ndarray:
+    """`Responses.at`, for members' `rows` of the table and `places` (3, delays, ways, t) in it."""
+    ways, count = places.shape[2:]
+    found = np.zeros((len(rows), 3, count), np.float32)
+    for m in range(len(rows)):
+        curve, change = table[rows[m], 0], table[rows[m], 1]
+        for node in range(3):
+            mean = (4 if node == 1 else 1) / (6 * ways)  # Simpson's rule over the grid's cell
+            slope = (node - 1) * _PER_DEVIATION / ways
+            for way in range(ways):
+                for t in range(count):
+                    place = min(places[node, delays[m], way, t], len(curve) - 1.001)
+                    i = int(place)
+                    value = curve[i] + (place - i) * (curve[i + 1] - curve[i])
+                    found[m, 0, t] += mean * value
+                    found[m, 1, t] += mean * (change[i] + (place - i) * (change[i + 1] - change[i]))
+                    found[m, 2, t] += slope * value
+    return found
