@@ -1,30 +1,29 @@
-"""Time of a posterior as a multiple of a bare SVD estimate's, measured side by side.
+"""Time of a posterior for curves in memory. `performance.py` prints the tables.
 
-Our side is `infer`, the CBF mean and three probability maps; the peer is dcmri's truncated SVD.
+Our side is `infer`, the mean flow and three probability maps; the peer is dcmri's truncated SVD.
 Both are warm and get the same float32 curves of 50 frames.
 """
 
-import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from peak_memory import peak_gb
 from reference_filters import covariance, forward_rows, literal_enkf
 from simulations import Study, lesion_image, population
 
-from napari_perfusion_enkf import Settings, infer
+from napari_perfusion_enkf import OnlineFilter, Settings, infer
 
-TARGETS = (
-    ("paper", 1 << 16, 35),
-    ("paper", 1 << 22, 1),
-    ("adaptive", 1 << 16, 150),
-    ("adaptive", 1 << 20, 40),
-)
+MODELS = ("paper", "adaptive")
+# Numbers of curves: where the fixed costs show, and where they do not.
+COUNTS = {"paper": (1 << 16, 1 << 22), "adaptive": (1 << 16, 1 << 20)}
+DISTINCT_CURVES = 4096
+ONLINE_STRIDE = 5  # a posterior costs about a run, so only every fifth frame's is timed
 
 
 def noisy_copies(clean: Study, count: int) -> Study:
@@ -51,70 +50,85 @@ def peer(study: Study) -> None:
     ).max(0)
 
 
-def seconds(*jobs: Callable[[], object], repeats: int = 5) -> np.ndarray:
-    """The median time of each job; they take turns, after one round to warm up."""
-    times = np.empty((repeats + 1, len(jobs)))
+def seconds(*jobs: Callable[[], object], repeats: int = 3) -> np.ndarray:
+    """The median time of each job; they take turns. The median passes over a cold first round."""
+    times = np.empty((repeats, len(jobs)))
     for row in times:
         for column, job in enumerate(jobs):
             start = time.perf_counter()
             job()
             row[column] = time.perf_counter() - start
-    return np.median(times[1:], axis=0)
+    return np.median(times, axis=0)
 
 
-def slice_study() -> Study:
-    study = noisy_copies(lesion_image(256, noise=0), 1 << 16)
-    return replace(study, curves=study.curves.reshape(-1, 256, 256))
+def ratio_rows(fewer: int) -> Iterator[list[str]]:
+    """A header, then a row for each of `COUNTS`, divided by `fewer`."""
+    yield ["Model", "Curves", "Ours, s", "dcmri, s", "Ratio"]
+    clean = population(DISTINCT_CURVES // fewer, noise=0)
+    for model, counts in COUNTS.items():
+        for count in counts:
+            study = noisy_copies(clean, count // fewer)
+            ours, theirs = seconds(partial(maps, study, model), partial(peer, study))
+            figures = f"{ours:.2f}", f"{theirs:.3f}", f"{ours / theirs:.2f}"
+            yield [model, f"{count // fewer:,}", *figures]
 
 
-def literal_voxel(study: Study) -> None:
-    """One voxel of the paper's application, with its draws made once as the paper does."""
+def thread_rows(fewer: int) -> Iterator[list[str]]:
+    yield ["Model", "Curves", "One thread, s", "Two threads, s", "Speed-up"]
+    clean = population(DISTINCT_CURVES // fewer, noise=0)
+    for model, (_, count) in COUNTS.items():
+        study = noisy_copies(clean, count // fewer)
+        one, two = seconds(partial(maps, study, model, 1), partial(maps, study, model, 2))
+        yield [model, f"{count // fewer:,}", f"{one:.2f}", f"{two:.2f}", f"{one / two:.1f}"]
+
+
+def slice_study(side: int) -> Study:
+    study = noisy_copies(lesion_image(side, noise=0), side**2)
+    return replace(study, curves=study.curves.reshape(-1, side, side))
+
+
+def literal_seconds(study: Study) -> float:
+    """For one voxel of the paper's application, with its draws made once as the paper does."""
     lags = np.arange(785) / 16
     noise = np.random.default_rng(0).multivariate_normal(
         np.zeros(785), covariance(lags, 1e-9, 2), 5000, method="eigh", check_valid="ignore"
     )
-    forward, draws = (
-        forward_rows(study.times, study.aif, lags),
-        [(noise, noise[:, 0])] * len(study.times),
-    )
-    (taken,) = seconds(
-        lambda: literal_enkf(study.curves[:, 0], study.times, forward, draws, 100, 1.5625),
-        repeats=1,
-    )
-    print(f"Literal filter: {taken:.1f} s a voxel, {taken * 65_536 / 3600:.0f} h a slice")
+    forward = forward_rows(study.times, study.aif, lags)
+    draws = [(noise, noise[:, 0])] * len(study.times)
+    job = partial(literal_enkf, study.curves[:, 0], study.times, forward, draws, 100, 1.5625)
+    return seconds(job, repeats=1)[0]
 
 
-def application() -> None:
-    """The paper's 256 x 256 slice, in a process of its own so that the peak is its own."""
-    study = slice_study()
-    (paper,) = seconds(partial(maps, study, "paper"))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    (adaptive,) = seconds(partial(maps, study, "adaptive"))
-    print(f"256 x 256 image: paper {paper:.2f} s, peak {peak:.2f} GB; adaptive {adaptive:.2f} s")
+def print_slice_costs(side: int) -> None:
+    study = slice_study(side)
+    for model in MODELS:  # the smaller first, since a peak never falls
+        print(*seconds(partial(maps, study, model)), peak_gb())
 
 
-def main() -> None:
-    here = Path(__file__).parent
-    subprocess.run(
-        [sys.executable, "-c", "import speed; speed.application()"], cwd=here, check=True
-    )
-    clean = population(4096, noise=0)
-    print("| Model | Curves | Ours (s) | Peer (s) | Ratio | Target |\n" + "| --- " * 6 + "|")
-    for model, count, target in TARGETS:
-        study = noisy_copies(clean, count)
-        ours, theirs = seconds(partial(maps, study, model), partial(peer, study), repeats=3)
-        print(
-            f"| {model} | {count:,} | {ours:.2f} | {theirs:.3f} | {ours / theirs:.2f} | {target} |",
-            flush=True,
-        )
-    for model, count, _ in TARGETS[1::2]:
-        study = noisy_copies(clean, count)
-        one, two = seconds(
-            partial(maps, study, model, 1), partial(maps, study, model, 2), repeats=2
-        )
-        print(f"{model}, {count:,} curves: two threads are {one / two:.2f} times as fast as one")
-    literal_voxel(clean)
+def slice_rows(side: int) -> Iterator[list[str]]:
+    """The paper's application, in a process of its own so that the peak is its own."""
+    yield [f"A slice of {side} x {side} x 50", "Time", "Peak memory, GB"]
+    command = [sys.executable, "-c", f"import speed; speed.print_slice_costs({side})"]
+    lines = subprocess.check_output(command, cwd=Path(__file__).parent, text=True).splitlines()
+    for model, line in zip(MODELS, lines, strict=True):
+        taken, peak = map(float, line.split())
+        yield [f'`model="{model}"`', f"{taken:.2f} s", f"{peak:.2f}"]
+    voxel = literal_seconds(population(1, noise=0))
+    hours = f"{voxel * side**2 / 3600:.0f} hours, extrapolated"
+    yield [f"The literal per-voxel filter in NumPy, at {voxel:.1f} s a voxel", hours, ""]
 
 
-if __name__ == "__main__":
-    main()
+def online_rows(side: int) -> Iterator[list[str]]:
+    """From handing over a frame until the flow's mean and standard deviation are there."""
+    yield [f"`OnlineFilter`, {side} x {side}", "Median per frame, s", "Slowest frame, s"]
+    study = slice_study(side)
+    for model in MODELS:
+        maps(slice_study(32), model)  # loads the compiled loops
+        online, taken = OnlineFilter(settings=Settings(model=model)), []
+        for count, frame in enumerate(zip(study.curves, study.times, study.aif, strict=True), 1):
+            start = time.perf_counter()
+            online.add(*frame)
+            if count % ONLINE_STRIDE == 0:
+                _ = online.posterior.cbf.mean, online.posterior.cbf.std
+                taken.append(time.perf_counter() - start)
+        yield [model, f"{np.median(taken):.2f}", f"{max(taken):.2f}"]

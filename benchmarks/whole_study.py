@@ -1,143 +1,168 @@
-"""Time and peak memory of `perfusion-enkf run`, from files on disk to saved maps and report.
+"""Time and peak memory of `perfusion-enkf run`, from DICOM on disk to saved maps and report.
 
-    python benchmarks/whole_study.py [clinical] [motion] [folder] [3x] [10x]
-
-Each case is written to the temporary folder, run in a fresh process, and removed. The 10x case
-needs about 17 GB there. Linux and macOS only.
+`performance.py` prints the tables.
 """
 
-import argparse
 import itertools
+import os
+import shutil
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
+from dicom_studies import write_compressed, write_scan, write_thinner
+from pydicom import uid
 
-from napari_perfusion_enkf import make_phantom
+from napari_perfusion_enkf import load_result
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from dicom_writer import write_dicom
+HERE = Path(__file__).resolve().parent
+MOTION = 2.0  # mm and degrees
 
-CLINICAL_SLICES = 32
-
-# On Linux, getrusage would report the parent's peak if that was higher, so /proc comes first.
 _MEASURED_RUN = """
-import pathlib, re, resource, sys
+import sys, time
 from napari_perfusion_enkf.cli import main
+from peak_memory import peak_gb
 status = main(sys.argv[1:])
-usage, proc = resource.getrusage(resource.RUSAGE_SELF), pathlib.Path("/proc/self/status")
-peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", proc.read_text())[1]) if proc.exists() else 0
-print(usage.ru_utime + usage.ru_stime, peak or usage.ru_maxrss)
+print(time.process_time(), peak_gb())
 sys.exit(status)
 """
 
 
 @dataclass(frozen=True)
-class Measurement:
-    """`stages` holds the wall-clock seconds of each stage that the command reports."""
-
-    seconds: float
-    cpu_seconds: float
-    peak_gb: float
-    stages: dict[str, float]
-
-
-@dataclass(frozen=True)
 class Case:
-    title: str
-    write: Callable[[Path], object]
-    options: tuple[str, ...] = ("--no-motion-correction",)
+    """A study made from the "still" or the "moving" head, with `parts` times as many slices."""
 
-
-def write_clinical(folder: Path, times: int = 1, motion: float = 0, side: int = 512) -> None:
-    """CT of 50 frames as classic DICOM, with 5 HU of noise and a late-arriving lesion."""
-    shape = (times * CLINICAL_SLICES, side, side)
-    write_dicom(make_phantom(shape=shape, noise=5, delay=8, motion=motion).series, folder)
-
-
-def write_phantom_folder(folder: Path) -> None:
-    """50 cubes and their baseline, in the layout of the Digital Brain Perfusion Phantom."""
-    frames = make_phantom(shape=(256, 256, 256), noise=0).series.data
-    folder.mkdir()
-    for name, t in [("baseline", 0), *((str(t + 1), t) for t in range(len(frames)))]:
-        np.asarray(frames[t], "<f4").swapaxes(1, 2).tofile(folder / name)
+    head: str
+    parts: int = 1
+    syntax: uid.UID | None = None
+    storage: str = "uncompressed"
 
 
 CASES = {
-    "clinical": Case("512 x 512 x 32 x 50 DICOM, motion correction off", write_clinical),
-    "motion": Case(
-        "the same with 2 mm of motion, corrected", partial(write_clinical, motion=2), ()
-    ),
-    "folder": Case(
-        "256 x 256 x 256 x 50 phantom folder, default settings", write_phantom_folder, ()
-    ),
-    "3x": Case(
-        "512 x 512 x 96 x 50 DICOM, motion correction off", partial(write_clinical, times=3)
-    ),
-    "10x": Case(
-        "512 x 512 x 320 x 50 DICOM, motion correction off", partial(write_clinical, times=10)
-    ),
+    "still": Case("still"),
+    "moving": Case("moving"),
+    "2x": Case("moving", parts=2),
+    "jpeg": Case("still", syntax=uid.JPEGLosslessSV1, storage="lossless JPEG"),
+    "jpeg2000": Case("still", syntax=uid.JPEG2000Lossless, storage="lossless JPEG 2000"),
+    "10x": Case("still", parts=10),
+    "10x-moving": Case("moving", parts=10),
 }
 
 
-def measure_run(study: Path, options: Sequence[str] = ()) -> Measurement:
+@dataclass(frozen=True)
+class Run:
+    """`stages` holds the wall-clock seconds of each stage that the command reports."""
+
+    out: Path
+    cpu_seconds: float
+    peak_gb: float
+    stages: Counter[str]
+
+    @property
+    def seconds(self) -> float:
+        return self.stages.total()
+
+
+def measure_run(study: Path, out: Path, *options: str) -> Run:
     """Run the command in a fresh process; the time includes starting Python."""
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-c", _MEASURED_RUN, "run", str(study), "--out", out, *options]
-        marks, lines = [("Starting", time.perf_counter())], []
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-        with subprocess.Popen(command, text=True, **pipes) as process:
-            for line in process.stdout:
-                lines.append(line)
-                if line.endswith("...\n"):
-                    marks.append((line.removesuffix("...\n"), time.perf_counter()))
-        marks.append(("", time.perf_counter()))
+    command = [sys.executable, "-c", _MEASURED_RUN, "run", study, "--out", out, *options]
+    os.sync()  # so that writing the study does not slow down the run
+    marks, lines = [("Starting", time.perf_counter())], []
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, cwd=HERE, text=True, **pipes) as process:
+        for line in process.stdout:
+            lines.append(line)
+            if line.endswith("...\n"):
+                marks.append((line.removesuffix("...\n"), time.perf_counter()))
+    marks.append(("", time.perf_counter()))
     if process.returncode:
         raise RuntimeError("".join(lines))
-    stages: dict[str, float] = {}
+    stages: Counter[str] = Counter()
     for (stage, start), (_, end) in itertools.pairwise(marks):
-        stages[stage] = stages.get(stage, 0) + end - start
+        stages[stage] += end - start
     cpu_seconds, peak = map(float, lines[-1].split())
-    return Measurement(sum(stages.values()), cpu_seconds, peak / 1e9, stages)
+    return Run(out, cpu_seconds, peak, stages)
 
 
-def measure_case(case: Case, options: Sequence[str] = ()) -> Measurement:
-    with tempfile.TemporaryDirectory() as folder:
-        case.write(Path(folder, "study"))
-        return measure_run(Path(folder, "study"), [*case.options, *options])
+class Studies:
+    """Writes each head of `shape` (z, y, x) once into `folder`, and runs each case once."""
 
+    def __init__(self, folder: Path, shape: tuple[int, int, int]) -> None:
+        self._folder, self._shape = folder, shape
+        self._runs: dict[str, Run] = {}
 
-def print_cases(names: Sequence[str], options: Sequence[str] = ()) -> None:
-    """A Markdown row for each of `CASES` that is named."""
-    warm_up = Case("compiles the kernels", partial(write_clinical, side=64))
-    measure_case(warm_up, options)
-    print("| Study | Time, s | CPU time, s | Peak memory, GB | Longest stages, s |")
-    print("| --- " * 5 + "|")
-    for name in names:
-        found = measure_case(CASES[name], options)
-        longest = sorted(found.stages.items(), key=lambda item: -item[1])[:4]
-        stages = ", ".join(f"{stage.lower()} {seconds:.0f}" for stage, seconds in longest)
-        figures = f"{found.seconds:.0f} | {found.cpu_seconds:.0f} | {found.peak_gb:.2f}"
-        print(f"| {CASES[name].title} | {figures} | {stages} |", flush=True)
+    def rows(self, names: Sequence[str]) -> Iterator[list[str]]:
+        """A header, then a row for each of `CASES` that is named."""
+        yield [
+            *("Study", "Time, s", "Plain script, s", "Ratio"),
+            *("CPU time, s", "Peak memory, GB", "Longest stages, s"),
+        ]
+        for name in names:
+            run, beside = self._run(name), ["", ""]
+            if name == CASES[name].head:
+                plain = self._plain_seconds(name)
+                beside = [f"{plain:.1f}", f"{run.seconds / plain:.1f}"]
+            longest = (f"{stage.lower()} {took:.0f}" for stage, took in run.stages.most_common(4))
+            costs = f"{run.cpu_seconds:.0f}", f"{run.peak_gb:.2f}", ", ".join(longest)
+            yield [self._title(name), f"{run.seconds:.1f}", *beside, *costs]
 
+    def cluster_rows(self) -> Iterator[list[str]]:
+        """The moving head on two worker processes of this machine, against the local run."""
+        from distributed import LocalCluster
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("cases", nargs="*", default=list(CASES), help="default: all")
-    parser.add_argument("--model", default="adaptive")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.cases) - set(CASES):
-        parser.error(f"there is no case {unknown.pop()!r}")
-    print_cases(arguments.cases, ["--model", arguments.model])
+        yield ["Study", "Local, s", "On two dask.distributed workers, s", "Identical maps"]
+        local = self._run("moving")
+        with LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            worker_dashboard_address=None,
+            # Without a dashboard the scheduler still serves a status page.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster:
+            options = "--scheduler", cluster.scheduler_address
+            remote = measure_run(self._head("moving"), self._folder / "cluster-maps", *options)
+        ours, theirs = load_result(local.out).maps, load_result(remote.out).maps
+        same = sum(np.array_equal(ours[name], theirs[name], equal_nan=True) for name in ours)
+        times = f"{local.seconds:.1f}", f"{remote.seconds:.1f}"
+        yield [self._title("moving"), *times, f"{same} of {len(ours)}"]
 
+    def _title(self, name: str) -> str:
+        case, (slices, rows, columns) = CASES[name], self._shape
+        return f"{columns} x {rows} x {case.parts * slices} x 50, {case.head}, {case.storage}"
 
-if __name__ == "__main__":
-    main()
+    def _head(self, name: str) -> Path:
+        study = self._folder / name
+        if not study.exists():
+            write_scan(study, self._shape, MOTION if name == "moving" else 0)
+        return study
+
+    def _run(self, name: str) -> Run:
+        if not self._runs:  # so that no timed run compiles
+            write_scan(self._folder / "warm-up", (4, 96, 96), MOTION)
+            measure_run(self._folder / "warm-up", self._folder / "warm-up-maps")
+        if name not in self._runs:
+            case, study = CASES[name], self._folder / name
+            head = self._head(case.head)
+            if case.parts > 1:
+                write_thinner(head, study, case.parts)
+            elif case.syntax:
+                write_compressed(head, study, case.syntax)
+            self._runs[name] = measure_run(study, self._folder / f"{name}-maps")
+            if study != head:
+                shutil.rmtree(study)
+        return self._runs[name]
+
+    def _plain_seconds(self, head: str) -> float:
+        study, out = self._head(head), self._folder / f"{head}-plain"
+        out.mkdir()
+        script = HERE / "plain_svd.py"
+        start = time.perf_counter()
+        subprocess.run([sys.executable, script, study, study.with_suffix(".txt"), out], check=True)
+        return time.perf_counter() - start
