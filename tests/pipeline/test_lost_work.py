@@ -17,7 +17,7 @@ from io_studies import random_series
 from small_studies import QUICK, QUICK_OPTIONS, quick_result, snapshot, write_study
 
 from napari_perfusion_enkf import InputError, analyse, load_result, read_series, save_result
-from napari_perfusion_enkf.cli import cohort_table, main
+from napari_perfusion_enkf.cli import cohort_table, job, main
 from napari_perfusion_enkf.parallel.compiling import compiled
 from napari_perfusion_enkf.results import save, staging
 from napari_perfusion_enkf.results.folder import DrawnRegions, changed_files, is_result
@@ -49,6 +49,14 @@ def test_a_cohort_in_its_subjects_folders_spares_their_files(name, options):
     before = snapshot(Path("out"))
     assert run(f"out/a out/b --out out {options}") == 1
     assert before.items() <= snapshot(Path("out")).items()
+
+
+def test_a_file_in_the_way_of_a_stroke_map_is_named_before_the_work(monkeypatch, capsys):
+    study = write_study(Path("out"), slices=1)
+    Path("out/p_core.nii.gz").write_text("mine")
+    monkeypatch.setattr(job, "analysis_steps", None)
+    assert run(f"{study} --out out --quantities tmax_svd") == 1
+    assert "p_core.nii.gz" in capsys.readouterr().err
 
 
 def test_a_result_beside_its_study_can_be_resumed():

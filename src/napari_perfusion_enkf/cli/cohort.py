@@ -4,18 +4,23 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 
 from ..core.errors import InputError
 from ..core.progress import Progress, Steps
-from ..io.atomic import writing
+from ..io.atomic import text_digest, writing
 from ..io.damage import reading
 from ..io.image_files import image_stem
-from ..results.folder import changed_files, is_result
-from ..results.record import RECORD_NAME, Record, read_record
+from ..results.folder import DICOM_SUFFIX, LABEL_NAME, REPORT_NAME, changed_files, is_result
+from ..results.identity import study_mismatch
+from ..results.provenance import given_digest
+from ..results.record import FORMAT_VERSION, RECORD_NAME, Record, read_record, settings_to_json
 from ..results.staging import settle
+from ..study.pipeline import checked_quantities, checked_slices
 from .cohort_table import SUMMARY_NAME, CohortTable, without_identifiers
-from .job import Job, StudyFiles, difference, job_steps, open_study
+from .job import Job, StudyFiles, job_steps
+from .opening import open_study
 
 _FILE_SUFFIXES = (".dcm", ".ima", ".zip")
 
@@ -107,10 +112,31 @@ def _is_finished(folder: Path, study: StudyFiles, job: Job) -> bool:
     with writing(folder):
         settle(folder)
     with reading(folder):
-        cause = difference(record, study, job)
+        cause = _difference(record, study, job)
         if cause:
             raise InputError(
                 f"{folder} holds a result made with {cause}. "
                 "Choose another folder, or allow replacing it (--overwrite)."
             )
         return not (record["not_written"] or changed_files(folder, record))
+
+
+def _difference(record: Record, study: StudyFiles, job: Job) -> str | None:
+    """How a recorded run differs from what the job would do, or None if it does not."""
+    if record["format_version"] < FORMAT_VERSION:
+        return "an earlier definition of the stroke volumes"
+    series, files = study.series, [*record["files"], *record["not_written"]]
+    same_echo = record["input"]["options"].get("echo", 1) == job.read_options.get("echo", 1)
+    has_dicom = any(name.endswith(DICOM_SUFFIX) for name in files)
+    checks = {
+        "another input": same_echo and not study_mismatch(series, record),
+        "other settings": record.get("settings") == settings_to_json(job.settings),
+        "another AIF or mask": record.get("given_sha256") == given_digest(study.aif, study.mask),
+        "other slices": record.get("slices") == list(checked_slices(study.slices, series)),
+        "other quantities": record.get("quantities")
+        == list(checked_quantities(job.quantities, job.settings)),
+        "another label": record["files"].get(LABEL_NAME) == (job.label and text_digest(job.label)),
+        "fewer outputs": (REPORT_NAME in files) >= job.report and has_dicom >= job.dicom,
+        "another version": record.get("package_version") == version("napari-perfusion-enkf"),
+    }
+    return next((cause for cause, agrees in checks.items() if not agrees), None)

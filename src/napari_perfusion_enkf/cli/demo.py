@@ -11,8 +11,9 @@ from pathlib import Path
 
 from ..io.atomic import atomic_file
 from ..phantom.samples import ct_sample
+from ..results.destination import check_destination, result_files
 from ..results.figures import Montage, png
-from ..results.folder import PICTURE_NAME, REPORT_NAME, check_destination, result_files
+from ..results.folder import PICTURE_NAME, REPORT_NAME
 from ..results.save import export_steps
 from ..study.maps import STROKE_MAPS
 from ..study.pipeline import analysis_steps

@@ -10,7 +10,7 @@ from ..core.progress import Progress
 from ..core.settings import Settings
 from ..io.damage import reading
 from ..parallel.tasks import connect
-from ..results.folder import check_destination
+from ..results.destination import check_destination
 from ..results.record import (
     RECORD_NAME,
     read_json,
@@ -24,7 +24,8 @@ from .arguments import READ_OPTIONS
 from .cohort import StudyDone, StudyStarted, cohort_steps
 from .console import Console
 from .info import outcome_rows
-from .job import Job, job_steps, open_study
+from .job import Job, job_steps
+from .opening import open_study
 
 
 def main(arguments: Namespace) -> int:

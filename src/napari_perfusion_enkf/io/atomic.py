@@ -70,5 +70,5 @@ def file_digest(path: Path) -> str:
 
 
 def text_digest(text: str) -> str:
-    """Of the file that `write_text` makes of it."""
+    """The SHA-256 of the file that `write_text` makes of `text`."""
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()

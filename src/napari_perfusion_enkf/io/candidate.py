@@ -36,7 +36,7 @@ class Candidate:
 
 
 def unreadable(description: str, message: str) -> Candidate:
-    """It is listed, so that choosing it says what is wrong."""
+    """A series that cannot be loaded. It is still listed, so that choosing it says why."""
 
     def load(interval: float | None, echo: int) -> NoReturn:
         raise InputError(message)

@@ -13,7 +13,7 @@ Row = tuple[int, list[str]]  # line number and cells
 
 
 class StoredNumber(str):
-    """A number that a spreadsheet holds as such, so its decimal mark is no matter of custom."""
+    """A number that a spreadsheet holds as such, so its decimal mark is always the point."""
 
 
 def tidied(text: str) -> str:
@@ -43,7 +43,7 @@ def starts_as_number(cell: str) -> bool:
 
 
 def is_ambiguous(number: str) -> bool:
-    """As 1,250 is, which may be one and a quarter."""
+    """Whether its mark could be a decimal mark or a thousands separator, as in 1,250."""
     return not isinstance(number, StoredNumber) and bool(_GROUPED.fullmatch(number))
 
 

@@ -32,7 +32,7 @@ def open_image(path: Path) -> StoredImage:
 
 
 def image_files(folder: Path) -> list[Path]:
-    """Those directly inside; a pair goes by its header."""
+    """The images directly inside `folder`; of an .hdr and .img pair, the header."""
     paths = (path for path in sorted(folder.glob("*")) if is_image_file(path) and path.is_file())
     return [path for path in paths if not path.name.lower().endswith((".img", ".img.gz"))]
 

@@ -45,7 +45,7 @@ def image_candidates(source: Path) -> list[Candidate]:
 
 
 def _first_sidecar(frames: list[Path]) -> Sidecar:
-    """It stands for all, except that each frame may have its own echo time."""
+    """The first frame's sidecar, with the echo times of all frames if each states one."""
     sidecars = [Sidecar(path) for path in frames]
     if all(len(sidecar.echo_times) == 1 for sidecar in sidecars):
         sidecars[0].echo_times = [sidecar.echo_times[0] for sidecar in sidecars]

@@ -28,7 +28,7 @@ def read_mask(
     *,
     subject: str = "mask",
 ) -> np.ndarray:
-    """(z, y, x) bool: the voxels above zero in any frame or, of probabilities, those from a half.
+    """(z, y, x) bool: the voxels above zero in any frame; for probabilities, from 0.5 up.
 
     What the user should know, such as that it was resampled, is added to `notes`.
     Messages call the file the `subject`.

@@ -119,8 +119,8 @@ class NiftiImage(StoredImage):
     def _read_times(self, header: Any) -> None:
         step = float(f"{header['pixdim'][4]:.7g}")  # rounded to what float32 holds
         unit = SECONDS.get(int(header.get("xyzt_units", 0)) & 56)
-        # Told nothing, libraries write a step of 1. Those built on the NIfTI C library, such as
-        # ITK and FSL, even call it seconds; they show by Analyze's mark for a regular grid.
+        # Libraries write a step of 1 by default. Those built on the NIfTI C library, such as ITK
+        # and FSL, even call it seconds; they can be told by the old Analyze field `regular`.
         by_default = step == 1 and (unit is None or header.get("regular") == b"r")
         if step > 0 and not by_default:
             self.times = HeaderTimes(step * np.arange(self.shape[0] // self.echoes), unit)

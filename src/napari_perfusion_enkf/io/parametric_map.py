@@ -148,7 +148,7 @@ def _value_scales(
 
 
 def _withhold_identifiers(header: Dataset) -> Dataset:
-    """Blank them and return them: highdicom refuses irregular ones, or prints them in warnings."""
+    """Blank and return the identifiers: highdicom refuses odd ones, or warns with their text."""
     for keyword, form in _FORMS.items():
         stored = header.get_item(keyword).value if keyword in header else None
         text = stored.decode("latin-1") if isinstance(stored, bytes) else str(stored or "")

@@ -25,7 +25,7 @@ AFFINE = np.diag([-1.0, -1.0, 1.0, 1.0])  # shown as an axial slice, it looks as
 
 
 def is_phantom_folder(folder: Path) -> bool:
-    """DICOM files may be called 1, 2, 3 as well, so a companion or the exact size must show."""
+    """Numbered files may be DICOM too, so they need an anatomy file or a cube's exact size."""
     if not folder.is_dir():
         return False
     frames = _numbered_files(folder)

@@ -45,7 +45,7 @@ class Sidecar:
             self.modality = "MR"  # BIDS has no Modality key, and nothing else has echoes
 
     def _echo_times(self) -> list[float]:
-        """None, one, one per echo, or one per frame."""
+        """Seconds: an empty list, one for all frames, one per echo, or one per frame."""
         times = self._numbers("EchoTime")
         if times is None or not times.any():
             return []
@@ -74,7 +74,7 @@ class Sidecar:
         return int(counts[0]) if len(counts) > 1 and not np.ptp(counts) else 1
 
     def onsets(self, frames: np.ndarray, stored: int) -> np.ndarray | None:
-        """(t,) seconds of these among the `stored` frames, from the first; None if not listed."""
+        """(t,) seconds of `frames`, which index the `stored` ones; None if no times are listed."""
         if (listed := self._listed_onsets()) is None:
             return None
         key, onsets = listed

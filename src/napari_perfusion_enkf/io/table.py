@@ -131,7 +131,7 @@ def _text_rows(path: Path) -> tuple[list[Row], str]:
 
 
 def _extent(rows: list[list[str]], path: Path) -> tuple[int, int]:
-    """From the first number in the first column of numbers, to the last row with any."""
+    """The start and stop of the rows that hold data, as opposed to titles and notes."""
     numeric = np.array(
         [[not _is_comment(row) and is_number(cell) for cell in row] for row in rows], bool, ndmin=2
     )

@@ -38,7 +38,7 @@ def counts_up(values: np.ndarray) -> bool:
 
 
 def is_counter(table: TextTable, column: int) -> bool:
-    """Whether the heading says so. One such as 'time point' needs the values to agree."""
+    """Whether the column numbers the frames. Under 'time point', its values must also count."""
     heading = table.names[column]
     if has_unit(heading) or not (says(heading, COUNTER) or heading == "#"):
         return False
@@ -46,7 +46,7 @@ def is_counter(table: TextTable, column: int) -> bool:
 
 
 def time_columns(table: TextTable) -> list[int]:
-    """Those that are headed as times, the ones with a unit first."""
+    """The columns that are headed as times, those with a unit first."""
     headed = [column for column, name in enumerate(table.names) if says(name, TIME)]
     headed = [column for column in headed if not is_counter(table, column)]
     return sorted(headed, key=lambda column: not has_unit(table.names[column]))

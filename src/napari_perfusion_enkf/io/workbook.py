@@ -26,7 +26,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def workbook_rows(path: Path, topic: str, most_cells: int) -> list[Row]:
-    """Of the sheet with numbers or, among several, of the one that mentions the pattern `topic`."""
+    """The rows of the sheet with numbers; among several, of the one that matches `topic`."""
     import openpyxl  # slow to import
 
     with reading(path), path.open("rb") as file, warnings.catch_warnings():

@@ -42,7 +42,7 @@ class Circulation:
     arrival
         Seconds after the large arteries, `delay` included.
     delay, dispersion
-        (y, x) seconds that the way round the occlusion adds, for vessels too.
+        (y, x) seconds that the detour around the occlusion adds, in vessels too.
     severity
         (y, x) from 0 when healthy, through 1 in the penumbra, to 2 in the core.
     """

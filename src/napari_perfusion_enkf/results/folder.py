@@ -1,27 +1,22 @@
-"""The result folder: what it holds, which of its files are ours, and how it is opened again."""
+"""The result folder: which files it holds, and how it is opened again."""
 
 import os
-import tempfile
-from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from ..core.curve import Curve
-from ..core.errors import InputError
 from ..core.progress import finish
 from ..core.settings import Settings
 from ..core.volumes import blank_volumes
-from ..io.atomic import file_digest, writing
+from ..io.atomic import file_digest
 from ..io.damage import reading
 from ..io.nifti_volume import fill_volume, open_volume
 from ..io.text import read_text
 from ..study.maps import is_map_name
 from .record import (
     FORMAT,
-    INCOMING_NAME,
     RECORD_NAME,
     Record,
     current,
@@ -40,10 +35,10 @@ REPLACED_NAME = "replaced.json"  # the old run.json, while its files are being r
 NIFTI_SUFFIX = ".nii.gz"
 DICOM_SUFFIX = ".dcm"
 
-_IN_EVERY_RESULT = {RECORD_NAME, AIF_NAME} | {
+IN_EVERY_RESULT = {RECORD_NAME, AIF_NAME} | {
     name + NIFTI_SUFFIX for name in ("mask", "vessels", "anatomy", "cbf_mean", "cbf_std")
 }
-_FIXED_NAMES = _IN_EVERY_RESULT | {REPORT_NAME, PICTURE_NAME, LABEL_NAME, REGIONS_NAME}
+_FIXED_NAMES = IN_EVERY_RESULT | {REPORT_NAME, PICTURE_NAME, LABEL_NAME, REGIONS_NAME}
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,7 +210,7 @@ def recorded_files(record: Record) -> dict[str, str]:
     """Name -> SHA-256. A record cannot lay claim to a name that no result uses."""
     files = record.get("files")
     named = files.items() if isinstance(files, dict) else ()
-    return {name: digest for name, digest in named if _is_result_name(name)}
+    return {name: digest for name, digest in named if is_result_name(name)}
 
 
 def is_unchanged(path: Path, digest: str) -> bool:
@@ -229,54 +224,7 @@ def changed_files(folder: Path, record: Record) -> list[str]:
     return changed if is_as_written(record) else [*changed, RECORD_NAME]
 
 
-def result_files(folder: Path) -> list[str]:
-    """The files in `folder` that have a name which results use."""
-    if not folder.is_dir():
-        return []
-    return sorted(path.name for path in folder.iterdir() if _is_result_name(path.name))
-
-
-def check_destination(
-    folder: str | os.PathLike[str], overwrite: bool, names: Collection[str] = ()
-) -> None:
-    """Refuse a folder that cannot be written, or in which anybody's work would be lost.
-
-    `names` are files to be written besides those of every result. `overwrite` allows replacing
-    only what a run.json there lists, and only while it is unchanged.
-    """
-    folder = Path(folder).expanduser()
-    with writing(folder):
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        if not nearest.is_dir():
-            raise InputError(f"{nearest} is a file, but results need a folder.")
-        tempfile.TemporaryFile(dir=nearest).close()
-        if is_result(folder) and not overwrite:
-            raise InputError(
-                f"{folder} already holds a result, which would be replaced. "
-                "Choose another folder, or allow that (--overwrite)."
-            )
-        in_the_way = _not_ours(folder, sorted({*_IN_EVERY_RESULT, *names}))
-    if in_the_way:
-        listed = ", ".join(in_the_way[:3]) + (" and more" if in_the_way[3:] else "")
-        raise InputError(
-            f"{folder} holds {listed}, which no run is known to have written as it is now. Such "
-            "a file is never replaced, even with --overwrite: move it, or choose another folder."
-        )
-
-
-def _not_ours(folder: Path, names: list[str]) -> list[str]:
-    """Those of these files that exist, but not as a result's record says that they were written."""
-    written, incoming = set(), folder / INCOMING_NAME
-    for path in (folder / RECORD_NAME, incoming / RECORD_NAME, incoming / REPLACED_NAME):
-        with suppress(InputError):
-            record = read_record(path, in_place=True)
-            written |= set(recorded_files(record).items())
-            written |= {(RECORD_NAME, file_digest(path))} if is_as_written(record) else set()
-    paths = (path for name in names if os.path.lexists(path := folder / name))
-    return [p.name for p in paths if not p.is_file() or (p.name, file_digest(p)) not in written]
-
-
-def _is_result_name(name: str) -> bool:
+def is_result_name(name: str) -> bool:
     return name in _FIXED_NAMES or any(
         name.endswith(suffix) and is_map_name(name.removesuffix(suffix))
         for suffix in (NIFTI_SUFFIX, DICOM_SUFFIX)

@@ -21,7 +21,7 @@ _READINGS = {
 
 
 def study_digest(series: Series) -> str:
-    """Of the content of its files, whatever these are called; without files, of its voxels.
+    """The SHA-256 of its files' content, whatever their names, or without files of its voxels.
 
     Raises InputError if a file has changed since the series was opened.
     """
@@ -59,9 +59,9 @@ def has_same_content(series: Series, record: Record) -> bool:
 
 
 def reading_mismatch(series: Series, record: Record) -> str | None:
-    """How the same files were read otherwise for the record, or None."""
-    now, then = plain(series_record(series)), record["input"]
-    return next((cause for key, cause in _READINGS.items() if now[key] != then[key]), None)
+    """How the recorded run read the same files differently, or None if it did not."""
+    read, recorded = plain(series_record(series)), record["input"]
+    return next((cause for key, cause in _READINGS.items() if read[key] != recorded[key]), None)
 
 
 def study_mismatch(series: Series, record: Record) -> str | None:

@@ -34,7 +34,7 @@ def record_path(path: str | os.PathLike[str]) -> Path:
 
 
 def current(path: Path) -> Path:
-    """Where a result's file is: it may not have moved into place yet."""
+    """Where a result's file is, given that a killed run may have left it in INCOMING_NAME."""
     incoming = path.parent / INCOMING_NAME / path.name
     return incoming if incoming.exists() else path
 

@@ -161,7 +161,7 @@ def check_label(label: str | None) -> None:
 
 
 def _recorded_options(options: Record, series: Series) -> Record:
-    """A file of times goes by its content: no path may be recorded."""
+    """The options with the times themselves in place of their file: no path may be recorded."""
     return options if options.get("times") is None else options | {"times": series.times}
 
 
@@ -237,7 +237,7 @@ def _failure_warnings(failures: dict[str, BaseException]) -> list[str]:
 
 
 def _cause(error: BaseException) -> str:
-    """Without the path or the header values that a message may quote."""
+    """The error in words, without the path or the header values that its message may quote."""
     for each in (error, error.__cause__):
         if isinstance(each, OSError) and each.strerror:
             return each.strerror

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from ..core.errors import InputError
 from ..io.atomic import PARTIAL_PREFIX, writing
-from .folder import REPLACED_NAME, check_destination, is_unchanged, recorded_files
+from .destination import check_destination
+from .folder import REPLACED_NAME, is_unchanged, recorded_files
 from .record import INCOMING_NAME, RECORD_NAME, read_record
 
 

@@ -172,7 +172,7 @@ def _join(family: list[Stack]) -> list[Stack]:
 
 
 def _on_one_clock(family: list[Stack]) -> list[Stack]:
-    """Where each CT phase has only its start as a time of day, its stopwatch runs on from that."""
+    """Put CT phases whose private clocks each start again onto one, by their AcquisitionTime."""
     starts = [{image.stamps.get("AcquisitionTime") for image in each.images} for each in family]
     if any(len(each) > 1 or None in each for each in starts) or not all(map(_is_ct_phase, family)):
         return family
@@ -196,7 +196,7 @@ def _later(image: Image, clock: str, seconds: float) -> Image:
 def _family_times(family: list[Stack], bounds: np.ndarray) -> np.ndarray | None:
     """A clock on which the series do not all start together.
 
-    Best is one that also runs within the series that are time courses, then a time of day.
+    One that also advances within each time course is preferred; among those, a time of day.
     """
     images = [image for stack in family for image in stack.images]
     dynamic = [_repeats(stack.images) > 1 for stack in family]

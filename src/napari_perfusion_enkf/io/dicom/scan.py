@@ -62,12 +62,12 @@ def _starts_as_dicom(start: bytes) -> bool:
 
 
 def holds_dicom(folder: Path) -> bool:
-    """Of a folder or a zip archive."""
+    """Whether one of the first files in a folder or zip archive is DICOM."""
     return any(map(is_dicom, itertools.islice(_files(folder, nested=True), FILES_IN_A_GLANCE)))
 
 
 def scan_folder(folder: Path, *, nested: bool = True) -> Contents:
-    """Of a folder or a zip archive."""
+    """The images in a folder or zip archive, and the files that cannot be used."""
     files = tuple(itertools.islice(_files(folder, nested), MAX_FILES + 1))
     if len(files) > MAX_FILES:
         raise InputError(f"{folder} holds over {MAX_FILES:,} files. Open one study's folder.")
@@ -109,7 +109,7 @@ def _scan_files(files: tuple[InputFile, ...]) -> Contents:
 
 
 def scan_file(source: InputFile) -> Contents:
-    """Nothing for a file that is no greyscale image, such as a report or a DICOMDIR."""
+    """The images in one file; none if it is a colour image, a report or a DICOMDIR."""
     path, series, matters = source.path, "", True
     try:
         with reading(path), source.open() as file:

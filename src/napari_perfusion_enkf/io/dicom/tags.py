@@ -42,7 +42,7 @@ _PRIVATE = {
     "UIHBValue": Field(0x00651009, "FD", _UIH),
     "UIHTileSequence": Field(0x00651051, "SQ", _UIH),
 }
-# How the manufacturer's name starts, by how its creators do.
+# The start of a private creator's name -> the start of its manufacturer's name.
 _VENDORS = {"GEMS": "GE", "PHIL": "PHILIPS", "SIEM": "SIEMENS", "IMAG": "UIH"}
 _PUBLIC = """
     SpecificCharacterSet SOPClassUID SOPInstanceUID StudyInstanceUID SeriesInstanceUID

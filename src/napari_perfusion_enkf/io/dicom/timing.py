@@ -149,7 +149,7 @@ def _stamps(columns: list[list[Image]], lost: bool, warnings: list[str]) -> np.n
 
 
 def _repetition(columns: list[list[Image]]) -> float | None:
-    """The usual one: a diffusion series averages its first frame more often."""
+    """The interval that TR implies for most frames; the first may have more averages."""
     return statistics.mode(image.repetition for image in columns[0])
 
 
@@ -175,7 +175,7 @@ def _restore_first_volume(timer: np.ndarray) -> None:
 def _checked_against(
     repetition: float, stamps: np.ndarray, whole_mosaics: bool, warnings: list[str]
 ) -> np.ndarray:
-    """The stamps stand, except the first of a mosaic series, which may be a reference scan's."""
+    """The stamps, checked against TR. A mosaic's first may be a reference scan's, and is mended."""
     steady = stamps[0] + repetition * np.arange(len(stamps))[:, None]
     if whole_mosaics and np.abs(stamps - steady).max() < STAMP_JITTER:
         return steady

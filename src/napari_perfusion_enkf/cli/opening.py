@@ -1,0 +1,73 @@
+"""Opening a study for a job, with the AIF, mask and slices that are given or were used before."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..core.curve import Curve
+from ..core.errors import InputError
+from ..core.series import Series
+from ..io.aif import read_given_aif
+from ..io.damage import reading
+from ..io.mask import read_mask
+from ..io.read import read_series
+from ..results.folder import (
+    NIFTI_SUFFIX,
+    is_unchanged,
+)
+from ..results.identity import has_same_content, reading_mismatch
+from ..results.record import Record, current, read_record
+from ..results.save import check_dicom_source
+from .job import Job, StudyFiles
+
+
+def open_study(path: Path, job: Job) -> StudyFiles:
+    series = read_series(path, **job.read_options)
+    if job.dicom:
+        check_dicom_source(series)
+    notes = list(series.warnings)
+    aif = read_given_aif(job.aif, series, notes) if job.aif else None
+    mask = read_mask(job.mask, series, notes) if job.mask else None
+    study = StudyFiles(replace(series, warnings=tuple(notes)), aif, mask, job.slices)
+    return _as_before(study, job.earlier) if job.earlier else study
+
+
+def _as_before(study: StudyFiles, earlier: Path) -> StudyFiles:
+    """An AIF, a mask and slices belong to one study, so no other study inherits them."""
+    record, series = read_record(earlier), study.series
+    with reading(earlier):
+        aif = record["aif"]
+        wants_aif = study.aif is None and aif["source"] in ("given", "voxels")
+        wants_mask = study.mask is None and record["mask"]["source"] == "given"
+        if not has_same_content(series, record):
+            if not (wants_aif or wants_mask):
+                return study
+            warning = "The settings come from another study; its AIF and mask were not taken over."
+            return replace(study, series=replace(series, warnings=(*series.warnings, warning)))
+        if cause := reading_mismatch(series, record):
+            warning = (
+                f"The earlier run read this study with {cause}. To repeat it, give --interval, "
+                "--times, --modality or --echo-time as it had them."
+            )
+            study = replace(study, series=replace(series, warnings=(*series.warnings, warning)))
+        if wants_aif:
+            study = replace(study, aif=_recorded_aif(aif, series))
+        if wants_mask:
+            study = replace(study, mask=_recorded_mask(earlier, record, series))
+        return replace(study, slices=study.slices or record["slices"])
+
+
+def _recorded_mask(earlier: Path, record: Record, series: Series) -> np.ndarray:
+    path = current(earlier.with_name(f"mask{NIFTI_SUFFIX}"))
+    if not is_unchanged(path, record["files"][path.name]):
+        raise InputError(f"{path} is not the mask of the earlier run. Give a mask with --mask.")
+    return read_mask(path, series)
+
+
+def _recorded_aif(aif: Record, series: Series) -> Curve | np.ndarray:
+    if aif["source"] == "given":
+        return Curve(aif["times"], aif["values"])
+    voxels = np.zeros(series.data.shape[1:], bool)
+    voxels[tuple(np.transpose(aif["voxels"]))] = True
+    return voxels
