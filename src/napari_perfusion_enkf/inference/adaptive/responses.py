@@ -29,14 +29,19 @@ _PER_DEVIATION = WIDTH / (2 * _NODE)
 
 @dataclass(frozen=True)
 class Dispersion:
-    """A bolus that takes a detour is spread out too: exponentially, with a time constant of `share`
-    times the delay beyond `onset` seconds."""
+    """How a bolus spreads on its way to the tissue: exponentially, with a time constant in seconds.
 
+    That is `usual` for all tissue, and `share` times the delay beyond `onset` for a detour.
+    """
+
+    usual: float = 0.0
     share: float = 0.0
     onset: float = 0.0
 
     def __call__(self, delays: np.ndarray) -> np.ndarray:
-        return np.clip(self.share * (delays - self.onset), 0, _MOST_DISPERSION)
+        return np.hypot(
+            self.usual, np.clip(self.share * (delays - self.onset), 0, _MOST_DISPERSION)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +92,7 @@ class Responses:
         """(members, 3, t): each member's curve, and its changes with transit time and delay."""
         shape, transit, delay = np.unravel_index(members, GRID)
         shifts = DELAYS + _NODE * np.c_[[-1, 0, 1]] * DELAY_STEPS
-        ways = _EXPONENTIAL_WAYS if self.dispersion.share else np.zeros(1)
+        ways = _EXPONENTIAL_WAYS if self.dispersion(DELAYS).any() else np.zeros(1)
         late = shifts[..., None] + ways * self.dispersion(shifts)[..., None]  # (3, delays, ways)
         places = (times - late[..., None] - self.start) / _TABLE_STEP
         return _looked_up(self.table, shape * len(TRANSITS) + transit, delay, places.clip(0))
@@ -101,7 +106,9 @@ class Responses:
         """(members,) seconds from each one's delay to its kernel's maximum."""
         kind, transit, delay = np.unravel_index(members, GRID)
         lags = self.lags[self.lags < _LATEST_PEAK]
-        cases = np.c_[kind, np.where(self.dispersion(DELAYS[delay]) > 0, delay, 0)]
+        cases = np.c_[
+            kind, np.where(self.dispersion(DELAYS[delay]) > self.dispersion.usual, delay, 0)
+        ]
         cases, case = np.unique(cases, axis=0, return_inverse=True)
         kernels = (self.shape(k, DELAYS[d]).kernels(lags, TRANSITS) for k, d in cases.tolist())
         return np.array([lags[each.argmax(1)] for each in kernels])[case.ravel(), transit]

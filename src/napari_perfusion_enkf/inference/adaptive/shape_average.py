@@ -76,8 +76,9 @@ def average_shapes(
     )
     # The best fit, not the evidence: that would favour shapes whose curves all look alike.
     scores = np.log(SHAPE_PRIOR) + found.best_fits() @ on_time
+    usual = responses.dispersion.usual
     if measured is not None:
-        after = ndtr((delays - _LEAST_DELAY) / np.hypot(_ITS_ERROR, measured.timing))
+        after = ndtr((delays + usual - _LEAST_DELAY) / np.hypot(_ITS_ERROR, measured.timing))
         scores += np.log(after + _LATE_ARTERY)
 
     onset = float(softmax(scores) @ delays) + _NORMAL_DELAYS
@@ -107,7 +108,7 @@ def average_shapes(
     shape = int(np.argmax(weights * np.exp(-0.5 * (shifts / _NEAR) ** 2)))
     return AveragedShape(
         shape,
-        Dispersion(float(softmax(joint[shape]) @ _DISPERSIONS), onset),
+        Dispersion(usual, float(softmax(joint[shape]) @ _DISPERSIONS), onset),
         float(shifts[shape]),
         float(quantiles.std() / ndtri(_LEVELS).std()),
     )
@@ -120,7 +121,9 @@ def _slow_scores(
     scores = np.full((GRID[0], len(_DISPERSIONS)), -np.inf)
     members = (CELLS * shapes[:, None] + cells).ravel()
     for column, share in enumerate(_DISPERSIONS.tolist()):
-        dispersed = replace(responses, dispersion=Dispersion(share, onset))
+        dispersed = replace(
+            responses, dispersion=Dispersion(responses.dispersion.usual, share, onset)
+        )
         bank = Bank.of(dispersed, curves.bank.basis, members, SMOOTH_GRID)
         found = Likelihoods.of(replace(curves, bank=bank), shapes, cells, threads=1)
         scores[shapes, column] = found.best_fits().sum(1) / _ALIKE

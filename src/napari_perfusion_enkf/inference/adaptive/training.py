@@ -17,7 +17,7 @@ from .grid import CELLS, DELAYS, GRID
 from .joint_prior import JointPrior
 from .likelihoods import LEAST_DEVIATION, Examined, fit_cells
 from .physiology import ALLOWED, CELL_PRIOR, SHAPE_PRIOR
-from .responses import Responses
+from .responses import Dispersion, Responses
 from .shape_average import SMOOTH_GRID, AveragedShape, average_shapes
 from .shape_mixture import BROAD_SHAPES, ShapePrior, mix_shapes
 from .trend import Trend
@@ -27,6 +27,7 @@ _FEW = 8  # curves or frames; fewer teach nothing
 _MANY = 200  # curves; fewer teach shapes and timing, but not volumes
 _SHAPE_CURVES = 3000
 _SHAPE_SPACING = 0.0015  # of a curve's norm: how far a true shape may lie from the nearest
+_USUAL_DISPERSION = 0.4  # s, between a visible artery and healthy capillaries
 _IMPURITY = 0.007  # of the norm: a head's tissue holds small vessels and a mix of transit times
 _SMOOTH = 5  # an error that is no noise lies in about a fifth of the basis, where shapes differ too
 _AIF_NOISE_PASSED = 0.5  # share of the variance of the AIF's noise that survives the convolution
@@ -160,9 +161,9 @@ class Trainer:
         cells = np.flatnonzero(np.tile(self._in_time, GRID[1]))
         return Examined.of(bank, coefficients, variance, cells, self.threads)
 
-    def _bank(self, shapes: np.ndarray, widening: float = 1.0) -> Bank:
+    def _bank(self, shapes: np.ndarray) -> Bank:
         members = (CELLS * shapes[:, None] + np.arange(CELLS)).ravel()
-        return Bank.of(self.responses, self.basis, members, widening)
+        return Bank.of(self.responses, self.basis, members)
 
     @property
     def _shared_variance(self) -> float:
@@ -173,12 +174,14 @@ class Trainer:
         shared = self._shared_variance
         if self.measured_error is not None or classes.of_anatomy:
             shared += _IMPURITY**2
-        bank = self._bank(np.arange(GRID[0]), SMOOTH_GRID)
+        usual = Dispersion(0.0 if self.measured_error is None else _USUAL_DISPERSION)
+        responses = replace(self.responses, dispersion=usual)
+        bank = Bank.of(responses, self.basis, np.arange(math.prod(GRID)), SMOOTH_GRID)
         seen = self._examined(bank, classes.coefficients, classes.variance_with(shared))
         if seen.deviation > LEAST_DEVIATION:  # no shape fits: the AIF is worse than it claims
             variance = classes.variance_with(shared + _SMOOTH * seen.deviation**2)
             seen = self._examined(bank, classes.coefficients, variance)
-        return average_shapes(seen, self.responses, self.measured_error) if len(seen.snr) else None
+        return average_shapes(seen, responses, self.measured_error) if len(seen.snr) else None
 
     def _timing(
         self, examples: Examples, average: AveragedShape | None
