@@ -37,7 +37,7 @@ _DEFINED = re.compile(r"(\w+) \((.*)\)")
 _FIRST_FIGURES = ("Core", "Hypoperfusion (", "Mismatch", "Side")
 
 
-class Outcome(QWidget):
+class ResultsTab(QWidget):
     """The figures scroll; saving stays in view below them."""
 
     found = Signal(object)  # a saved result's study, as a `Reunion`

@@ -21,7 +21,7 @@ from .inspector import Inspector
 from .jobs import JobBar, Latest
 from .map_chooser import MapChooser
 from .opener import Opener
-from .outcome import Outcome
+from .outcome import ResultsTab
 from .parts import stack
 from .replay import Replay
 from .running import Running
@@ -54,7 +54,7 @@ class PerfusionPanel(QWidget):
         self.display = DisplayBar(workspace)
         self.opener = Opener(workspace)
         self.inputs = Inputs(workspace, self.form, self.running)
-        self.outcome = Outcome(workspace, self.form)
+        self.outcome = ResultsTab(workspace, self.form)
         self.inspector = Inspector(workspace, self.chosen)
         self.replay = Replay(workspace)
         self.designer = Designer(workspace, self.running)
