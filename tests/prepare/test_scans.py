@@ -4,25 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from aif_accuracy import against_truth
 from prepare_studies import prepared, scan, study, warns
-from scipy.interpolate import CubicSpline
-from scipy.optimize import least_squares
 
 from napari_perfusion_enkf import InputError
 from napari_perfusion_enkf.phantom.anatomy import Label
 from napari_perfusion_enkf.phantom.scanner import ECHO_TIME
-
-
-def against_truth(aif, truth):
-    """The scale, delay and relative widening that take the true AIF to this one."""
-    spline, centre = CubicSpline(truth.times, truth.values), truth.times[truth.values.argmax()]
-
-    def misfit(change):
-        scale, delay, widening = change
-        times = centre + (aif.times - centre - delay) / (1 + widening)
-        return (scale * spline(times.clip(0)) - aif.values)[aif.times < centre + 14]
-
-    return least_squares(misfit, [aif.values.max() / truth.values.max(), 0, 0]).x
 
 
 @pytest.mark.parametrize("modality", ["CT", "MR"])
@@ -30,12 +17,12 @@ def against_truth(aif, truth):
 def test_the_aif_is_within_its_stated_error_and_the_tissue_is_kept(modality, motion, seed):
     phantom, series = scan(modality=modality, motion=motion, seed=seed)
     result = prepared(series, motion_correction=True)
-    scale, delay, widening = against_truth(result.aif, phantom.aif)
+    area, delay, widening = against_truth(result.aif, phantom.aif)
     error = result.aif_error
     assert abs(delay) < 2.5 * error.timing < 1.3
     assert abs(widening) < 2.5 * error.width < 0.3
     if modality == "CT":
-        assert abs(scale * (1 + widening) - 1) < 2.5 * error.scale < 0.2  # a vein sets the area
+        assert abs(area - 1) < 2.5 * error.scale < 0.2
     assert [warning[:14] for warning in result.warnings] == ["The head moved"] * (motion > 0)
     assert (result.mask & ~result.fluid & ~result.vessels)[phantom.pure].mean() > 0.95
 

@@ -16,7 +16,7 @@ from .tissue import Tissue
 
 _LAGS = np.arange(-2.0, 40.0, 0.25)  # s
 _DELAYS = (-1.5, -0.5, 0.0, 0.5, 1.0, 2.0, 4.0, 6.0, 8.0)  # s
-_TRANSIT_TIMES = (1.0, 2.0, 4.0, 8.0)  # s
+_TRANSIT_TIMES = (1.5, 3.0, 5.0, 8.0, 13.0)  # s
 _RESIDUES = np.array(
     [
         (delay <= _LAGS) * np.exp(-(((_LAGS - delay).clip(0) / transit) ** power))
@@ -27,7 +27,7 @@ _RESIDUES = np.array(
 )
 # A curve y of height 1 is straightened to (exp(bend y) - 1) / bend. Each list is followed by its
 # prior standard deviation.
-_BENDS, _USUAL_BEND = np.arange(0, 2.01, 0.1), 1.0
+_BENDS, _USUAL_BEND = np.arange(0, 2.5, 0.125), 1.5
 _STEPS, _USUAL_STEP = np.arange(-8, 9) * 0.008, 0.03  # shares of the AIF's height
 _EVIDENCE = 8  # independent values that a smooth misfit is worth
 _FORM_ERROR = 0.4  # of the correction: a real distortion has only roughly these forms
