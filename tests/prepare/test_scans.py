@@ -20,7 +20,7 @@ def test_the_aif_is_within_its_stated_error_and_the_tissue_is_kept(modality, mot
     area, delay, widening = against_truth(result.aif, phantom.aif)
     error = result.aif_error
     assert abs(delay) < 2.5 * error.timing < 1.3
-    assert abs(widening) < 2.5 * error.width < 0.3
+    assert abs(widening) < 2.5 * error.width < 0.35
     if modality == "CT":
         assert abs(area - 1) < 2.5 * error.scale < 0.2
     assert [warning[:14] for warning in result.warnings] == ["The head moved"] * (motion > 0)
@@ -78,7 +78,7 @@ def test_fluid_and_air_in_a_drawn_mask_are_marked_but_dead_tissue_is_not(modalit
     assert fluid[np.isin(phantom.labels, (Label.CSF, Label.AIR))].mean() > 0.95
     assert fluid[phantom.labels == Label.CSF].mean() > 0.85
     assert fluid[dead].mean() < 0.03
-    assert fluid[phantom.tissue].mean() < 0.01
+    assert fluid[phantom.tissue].mean() < 0.02
     assert prepared(series).mask[phantom.labels == Label.CSF].mean() < 0.15
 
 

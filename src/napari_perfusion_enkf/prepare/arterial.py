@@ -9,6 +9,7 @@ from ..core.curve import AifError, Curve
 from ..core.errors import InputError
 from .arteries import deviations, find_artery, mean_artery
 from .bolus import Bolus, roughness
+from .concentration import Conversion
 from .distortion import undistorted
 from .groundwork import Groundwork
 from .spots import Spot
@@ -74,10 +75,6 @@ def measured_input(spots: list[Spot], work: Groundwork, picked: bool) -> Arteria
     tissue, frames = work.tissue.curve, work.curves.frames
     relative = frames.brain.modality == "MR"
     artery = mean_artery(spots) if picked else find_artery(spots, tissue, frames.courses)
-    if artery.blood.values.max() <= 0:
-        raise InputError(
-            "The voxels for the AIF do not enhance. Pick an artery, or supply a table."
-        )
     warnings = []
     if artery.clipped:
         warnings.append(
@@ -94,7 +91,7 @@ def measured_input(spots: list[Spot], work: Groundwork, picked: bool) -> Arteria
     usual = _BLOOD_OVER_TISSUE * max(tissue.values.max(), 1e-30)
     share = min(1, 1 / vein.ratio if vein else blood.max() / usual)
     curve = Curve(times, blood + share * artery.around)
-    curve, others = undistorted(curve, work.tissue, relative, frames.courses)
+    curve, others = undistorted(_enhancing(curve), work.tissue, relative, frames.courses)
 
     noise = roughness(curve.values[~artery.bad], 40)
     gaps = curve.values - np.interp(times, times[~artery.bad], curve.values[~artery.bad])
@@ -106,8 +103,25 @@ def measured_input(spots: list[Spot], work: Groundwork, picked: bool) -> Arteria
         scale=0.0 if relative else _UNSCALED_ERROR,
         timing=math.hypot(timing, artery.error.timing, _LEAST_TIMING),
         width=math.hypot(width, artery.error.width, _LEAST_WIDTH),
+        relative=relative,
     )
     return ArterialInput(curve, artery.voxels, error=error, warnings=tuple(warnings))
+
+
+def rezeroed(arterial: ArterialInput, conversion: Conversion, bad: np.ndarray) -> ArterialInput:
+    """A measured AIF, brought to the conversion's baseline, which skips the `bad` (t,) frames."""
+    times, values = arterial.curve.times, arterial.curve.values
+    values = values - conversion.baseline(values, bad)
+    values[: max(conversion.unsteady, conversion.arrival - 1)] = 0  # only noise is there
+    return replace(arterial, curve=_enhancing(Curve(times, values)))
+
+
+def _enhancing(aif: Curve) -> Curve:
+    if aif.values.max() <= 0:
+        raise InputError(
+            "The voxels for the AIF do not enhance. Pick an artery, or supply a table."
+        )
+    return aif
 
 
 def scaled_to_vein(arterial: ArterialInput, candidates: list[VoxelCurves]) -> ArterialInput:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.curve import Curve
 from ..core.series import Modality
 
 USUAL_ECHO_TIME = 0.03  # s
@@ -56,9 +55,3 @@ class Conversion:
             else:
                 values -= baseline + 0 * values.sum(0)
         return values
-
-    def rezeroed(self, curve: Curve, bad: np.ndarray) -> Curve:
-        """A curve that was converted with another baseline, brought to this one."""
-        values = curve.values - self.baseline(curve.values, bad)
-        values[: max(self.unsteady, self.arrival - 1)] = 0  # only noise is there
-        return Curve(curve.times, values)

@@ -60,7 +60,7 @@ def classify(
 def _signal_of_tissue(
     perfused: np.ndarray, image: np.ndarray, level: float, pixel: float
 ) -> np.ndarray:
-    """(y, x) MR signal of the `perfused` voxels around each, or the brain's `level` far from any."""
+    """(y, x) MR signal of the `perfused` voxels around each, or the brain's `level` if none."""
     step = max(1, int(_SHADING / 4 / pixel))
     chosen, values = perfused[::step, ::step], image[::step, ::step]
     for _ in range(3):  # leaving out those that fluid brightens

@@ -11,6 +11,7 @@ _SPOTS_PER_SLICE, _MOST_PLACES = 16, 4000
 _FAINT = 0.15  # of a slice's brightest place; fainter ones would get no weight
 _CORE, _RING = 3.0, 6.0  # mm: the radius of the largest artery with its blur, and of its ring
 _RIM = 0.2  # of the fullest voxel's blood; voxels with less add more tissue than blood
+_SHARP_TO_SOFT = (0.08, 0.16)  # by which a spot's blood lies below its fullest voxel's, on average
 _MOVED_BLUR = 1.0  # mm; motion passes blood between neighbours, so they must weigh alike
 # Standard deviations of the noise. A magnitude image cannot follow a signal below the first.
 NOISE_FLOOR, _CLEAR = 4.0, 7.0
@@ -106,7 +107,8 @@ def _ring(view: SliceView, window: tuple[slice, ...], distance: np.ndarray) -> n
 
 
 def _level(image: np.ndarray, among: np.ndarray) -> float:
-    return float(np.median(image[among])) if among.any() else 0.0
+    """The median of an image in multiples of typical tissue, which stands in for no voxels."""
+    return float(np.median(image[among])) if among.any() else 1.0
 
 
 def _spot(
@@ -123,7 +125,7 @@ def _spot(
     near = (distance <= max(_CORE, 1.5 * max(view.spacing[1:]))) & view.usable[window]
     blood = (shares[near] - _level(shares, ring)).clip(0)
     blood = blood[blood >= _RIM / 2 * blood.max()]
-    softness = 3 * (1 - (blood @ blood) / (blood.sum() * blood.max())) if blood.any() else 0
+    fading = 1 - (blood @ blood) / (blood.sum() * blood.max()) if blood.any() else 0
     stands_out = shares[chosen] @ weights > 2 * _level(shares, ring)
     places = np.argwhere(chosen) + [part.start for part in window]
     return Spot(
@@ -132,7 +134,7 @@ def _spot(
         curve=curve,
         times=view.times,
         bad=view.bad,
-        tissue=tissue * min(1, softness) * stands_out,
+        tissue=tissue * np.interp(fading, _SHARP_TO_SOFT, (0, 1)) * stands_out,
         noise=float(np.linalg.norm(weights * view.noise[window][chosen])),
         clipped=bool(weights @ (view.clearance[window][chosen] < NOISE_FLOOR) > 0.5),
     )

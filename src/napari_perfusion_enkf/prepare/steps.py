@@ -116,6 +116,11 @@ def prepare(
     earlier
         Any earlier preparation. If it is of the same images, the steps that would come out the
         same are not taken again.
+
+    Returns
+    -------
+    Prepared
+        At the end of the steps.
     """
     modality = checked_modality(series, settings)
     shape = tuple(series.data.shape[1:])
@@ -152,7 +157,7 @@ def prepare(
     if conversion.arrival and settings.baseline_frames is None and tissue.has_bolus:
         conversion = _before_the_artery(conversion, source.curve, times)
     if not supplied:
-        source = replace(source, curve=conversion.rezeroed(source.curve, left_out))
+        source = arterial.rezeroed(source, conversion, left_out)
         if modality == "CT" and settings.venous_scaling and tissue.has_bolus:
             source = arterial.scaled_to_vein(source, survey.veins)
 
@@ -191,6 +196,11 @@ def prepare(
 
 def snap_to_artery(prepared: Prepared, voxel: tuple[int, int, int]) -> tuple[np.ndarray, Curve]:
     """The best arterial voxels within a few millimetres of a (z, y, x) `voxel`, in its slice.
+
+    Parameters
+    ----------
+    prepared, voxel
+        The study, and the place that was clicked.
 
     Returns
     -------
