@@ -56,6 +56,8 @@ class Prepared:
         degrees about them. None if motion correction is off, or found nothing to go by.
     relative
         Flow and volume have no absolute scale (DSC).
+    warnings
+        What makes the maps less trustworthy than they look, free of paths and identifiers.
     aif_error
         How far an AIF from the images may be off; None for one that was supplied.
     frame_weights
@@ -71,6 +73,13 @@ class Prepared:
     peak
         (z, y, x) float32: each voxel's highest concentration, which shows the vessels; 0 where it
         has no usable curve.
+
+    Examples
+    --------
+    >>> from napari_perfusion_enkf import analyse, make_phantom
+    >>> prepared = analyse(make_phantom(shape=(1, 48, 48)).series).prepared
+    >>> prepared.concentration.shape, prepared.baseline_frames
+    ((50, 1, 48, 48), 8)
     """
 
     concentration: da.Array = field(repr=False)
