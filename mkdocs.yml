@@ -57,6 +57,7 @@ plugins:
             filters: ["!^_", "!^(of|of_scan|learned|from_record)$"]
             heading_level: 3
             inherited_members: true
+            line_length: 80
             members_order: source
             separate_signature: true
             show_bases: false
