@@ -169,6 +169,10 @@ class Desk:
         if self.viewer is None:
             self.viewer = napari.Viewer()
             self.viewer.window.resize(1366, 768)
+            # Software OpenGL is slow, so the canvas is drawn for screenshots alone.
+            for widget in QApplication.allWidgets():
+                if isinstance(widget, QOpenGLWidget):
+                    widget.setUpdatesEnabled(False)
             gc.freeze()  # napari collects garbage whenever a layer goes
         return self.viewer
 
