@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from small_studies import QUICK, assert_same_maps, quick_result, small_phantom, stroke_result
 
-from napari_perfusion_enkf import analyse
+from napari_perfusion_enkf import analyse, stroke_summary
 from napari_perfusion_enkf.core.progress import finish
 from napari_perfusion_enkf.study import filling, pipeline
 
@@ -100,3 +100,11 @@ def test_a_result_cannot_be_changed_under_those_that_share_it():
     for values in result.maps.values():
         with pytest.raises(ValueError, match="read-only"):
             values[0] = 0
+
+
+def test_a_map_of_the_callers_own_reaches_no_later_run_or_summary():
+    untouched = stroke_result()
+    result = replace(untouched, maps=dict(untouched.maps))
+    result.maps["cbf_mean"] = 0 * result.maps["cbf_mean"]
+    assert_same_maps(analyse(result.series, result.settings, earlier=result).maps, untouched.maps)
+    assert stroke_summary(result).core == stroke_summary(untouched).core

@@ -25,6 +25,9 @@ _CERTAIN = 1e-4  # a probability this near to 0 or 1
 # realistic phantoms.
 _BLUR = 3.0  # mm per unit of flow's relative error: the noisier the scan, the wider it is pooled
 _PARTIAL_VOLUME = 0.15  # pixels
+# The error holds at the usual threshold. Later contours lie where the bolus is fainter, and have
+# that much again for each further 4 s.
+_USUAL_TMAX, _TMAX_PER_ERROR = 6.0, 4.0
 _SPECK = 0.25  # ml; about the smallest patch that the rules keep
 
 
@@ -100,9 +103,16 @@ def _sample(doubt: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def draw_volumes(
-    tallies: Sequence[Tally], correlation_length: float, spacing: Sequence[float], seed: int
+    tallies: Sequence[Tally],
+    thresholds: Sequence[float],
+    correlation_length: float,
+    spacing: Sequence[float],
+    seed: int,
 ) -> np.ndarray:
-    """(2 + k, DRAWS) ml of each outcome. The length and the voxels' `spacing` are in mm."""
+    """(2 + k, DRAWS) ml of each outcome, for k `thresholds`.
+
+    The length and the voxels' `spacing` are in mm.
+    """
     weights, places, chances, shared, is_left = (
         np.concatenate([getattr(tally, name) for tally in tallies], axis=-1)
         for name in ("weights", "places", "chances", "shared", "is_left")
@@ -130,7 +140,8 @@ def draw_volumes(
     flow_error = float(np.median([tally.flow_error for tally in tallies]))
     edge_error = math.hypot(_BLUR * flow_error, _PARTIAL_VOLUME * max(spacing[1:]))
     core_shift, deficit_shift = edge_error * _even_normals(rng, 2)
-    growth = [_growth(ml, deficit_shift) for ml in deficits]
+    faintness = 1 + np.maximum(np.c_[list(thresholds)] - _USUAL_TMAX, 0) / _TMAX_PER_ERROR
+    growth = _growth(np.array(deficits), faintness * deficit_shift)
     core_ml = np.minimum(core_ml * _growth(core_ml, core_shift), deficits[0] * growth[0])
     return np.array([core_ml, left_ml * growth[0], *np.multiply(deficits, growth)])
 

@@ -108,7 +108,7 @@ def stroke_steps(result: Result | Recorded, **thresholds: float | None) -> Steps
         tallies.append(_tally(result, z, result.normal_flow, midline))
     with serial_blas():
         length, spacing = result.model.correlation_length, result.series.spacing
-        draws = draw_volumes(tallies, length, spacing, settings.seed)
+        draws = draw_volumes(tallies, _thresholds(settings), length, spacing, settings.seed)
     # From here on, column 0 is the expected volume and the others are draws.
     expected = np.sum([tally.expected for tally in tallies], axis=0)
     core, left, late, *others = np.c_[result.voxel_ml * expected, draws]
@@ -123,7 +123,7 @@ def stroke_steps(result: Result | Recorded, **thresholds: float | None) -> Steps
         normal_flow=result.normal_flow,
         core_fraction=settings.core_fraction,
         tmax_threshold=settings.tmax_threshold,
-        maps={name: result.maps[name] for name in STROKE_MAPS},
+        maps={name: result._made[name] for name in STROKE_MAPS},
         notes=_notes(result),
         tmax_volumes={level: _volume(ml) for level, ml in by_level.items()},
         intensity_ratio=_share(by_level[10], by_level[6]),
@@ -151,15 +151,19 @@ def _saved_summary(saved: Recorded, thresholds: Mapping[str, float]) -> StrokeSu
         return StrokeSummary.from_record(saved.record, saved.settings, saved.maps)
 
 
+def _thresholds(settings: Settings) -> tuple[float, ...]:
+    return settings.tmax_threshold, *TMAX_LEVELS
+
+
 def _tally(result: Result, z: int, normal_flow: float, midline: Midline | None) -> Tally:
     settings, series = result.settings, result.series
-    planes = source_planes(result.maps, z)
+    planes = source_planes(result, z)
     evidence = Evidence.of(result, z, planes, normal_flow, settings.core_fraction)
     voxels = np.insert(np.nonzero(evidence.tissue), 0, z, axis=0)
     is_left = midline.is_left(series.affine, voxels) if midline else np.zeros_like(voxels[0], bool)
-    thresholds = settings.tmax_threshold, *TMAX_LEVELS
+    places = np.c_[list(series.spacing)] * voxels
     most = math.ceil(VOXELS / len(result.filled_slices))
-    return Tally.of(evidence, thresholds, np.c_[list(series.spacing)] * voxels, is_left, most)
+    return Tally.of(evidence, _thresholds(settings), places, is_left, most)
 
 
 def _interval(values: np.ndarray) -> Interval:

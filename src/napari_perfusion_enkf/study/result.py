@@ -1,6 +1,6 @@
 """What the analysis of a study returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -109,6 +109,11 @@ class Result(FittedStudy):
     given_aif: Curve | np.ndarray | None
     given_mask: np.ndarray | None
     warnings: tuple[str, ...]
+    # What later steps read, since callers may put maps of their own into `maps`.
+    _made: dict[str, np.ndarray] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_made", dict(self.maps))
 
     @property
     def filled_slices(self) -> list[int]:

@@ -34,7 +34,7 @@ def lasting_maps(earlier: Result, slices: tuple[int, ...]) -> dict[str, np.ndarr
     """For a run with the same model. A map's name says all else that it depends on."""
     if slices != earlier.slices:
         return {}
-    return {name: values for name, values in earlier.maps.items() if name not in STROKE_MAPS}
+    return {name: values for name, values in earlier._made.items() if name not in STROKE_MAPS}
 
 
 def _changed(first: Settings, second: Settings) -> set[str]:

@@ -145,8 +145,8 @@ def lesion_maps(
     return {"p_core": np.minimum(p_core, p_deficit), "p_hypoperfusion": p_deficit}
 
 
-def source_planes(maps: Mapping[str, np.ndarray], z: int) -> dict[str, np.ndarray]:
-    return {name: slice_of(maps[name], z) for name in SOURCE_MAPS}
+def source_planes(result: Result, z: int) -> dict[str, np.ndarray]:
+    return {name: slice_of(result._made[name], z) for name in SOURCE_MAPS}
 
 
 def slice_stroke_maps(
@@ -157,6 +157,6 @@ def slice_stroke_maps(
     The result must have stroke maps, that is, a `normal_flow`.
     """
     assert result.normal_flow is not None
-    planes = source_planes(result.maps, z)
+    planes = source_planes(result, z)
     evidence = Evidence.of(result, z, planes, result.normal_flow, core_fraction)
     return lesion_maps(evidence, planes, tmax_threshold)
