@@ -4,7 +4,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 # One process per core, up to four. A file's tests share their fixtures, so they stay together.
 PYTEST := $(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist loadfile
-QUICK_TESTS := tests/test_architecture.py tests/io tests/inference/test_paper_model.py
+QUICK_TESTS := tests/test_architecture.py tests/io tests/phantom tests/inference/test_paper_model.py
 BUILD_DOCS := NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 .PHONY: demo test quick docs

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numba
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -11,6 +12,7 @@ def pytest_configure(config):
         # Processes that compile the same loop at once can mix up the files of a shared cache.
         worker = config.workerinput["workerid"]
         os.environ["NUMBA_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "numba" / worker)
+        numba.config.reload_config()  # napari's pytest plugin has imported Numba already
     elif config.getoption("numprocesses", None):
         # The workers already fill the cores. They inherit this before they load BLAS and Mesa.
         for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "LP_NUM_THREADS"):
