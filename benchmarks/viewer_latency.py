@@ -31,6 +31,7 @@ from napari_perfusion_enkf.plugin.views import PROBABILITY
 from napari_perfusion_enkf.plugin.workspace import Workspace
 
 REPEATS = 30
+POLL_MS = 20  # asking more often would take time from the work
 
 # All that napari does for a plugin at its start: read the manifest, and fill the menus.
 START_UP = """
@@ -57,7 +58,7 @@ def clocks() -> np.ndarray:
 def wait(until: Callable[[], object]) -> None:
     loop, poll = QEventLoop(), QTimer()
     poll.timeout.connect(lambda: loop.quit() if until() else None)
-    poll.start(5)
+    poll.start(POLL_MS)
     loop.exec()
 
 
@@ -176,8 +177,9 @@ def measure_new_aif(workspace: Workspace) -> None:
     earlier, start = study.result, clocks()
     workspace.events.pointed.emit(world(workspace, farthest)[0], True)
     wait(lambda: study.choices.aif != AUTOMATIC or not panel.busy)
-    panel.run()
-    wait(lambda: (study.unfinished and FLOW in workspace.in_view) or not panel.busy)
+    running = panel.running
+    running.run()
+    wait(lambda: (study.unfinished and FLOW in workspace.in_view) or not running.jobs.busy)
     wall, processor = clocks() - start
     wait(lambda: not panel.busy)
     if study.result is earlier or study.result.aif_source != "voxels":
