@@ -12,7 +12,7 @@ from .basis import Basis
 from .spatial.patching import SliceCurves
 from .trend import ContrastMoments
 
-_POOLS = 5000
+_POOLS = 3000  # learning takes time in proportion, and more would teach little
 _ENHANCING = 3  # times the norm that noise alone would give a pool
 _SIZE_STEP = 0.2  # in the log: the voxels of a class differ by no more
 # Radians from the typical curve towards its slope, about 2 s. Finer steps would sort by noise.

@@ -99,7 +99,7 @@ class Readout:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FilterRun:
     """What `run_filters` returns, and the `joint` that it filled."""
 
     evidence: np.ndarray
@@ -122,7 +122,7 @@ def run(
     readouts: Sequence[Readout] = (),
     slots: np.ndarray | None = None,
     rows: int = 0,
-) -> Outcome:
+) -> FilterRun:
     """Filter the curves. `scale` (n,) multiplies every filter's volume, voxel by voxel.
 
     With `slots` (f,), each filter's prior times likelihood is added to that one of `rows` rows.
@@ -147,4 +147,4 @@ def run(
         np.zeros(0, np.int64) if slots is None else slots.astype(np.int64),
         joint,
     )
-    return Outcome(evidence, least, mixtures, joint)
+    return FilterRun(evidence, least, mixtures, joint)

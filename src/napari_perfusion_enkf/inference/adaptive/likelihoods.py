@@ -9,7 +9,7 @@ from ...parallel.threads import map_threads, spans
 from .bank import Bank
 from .filters import Filters, Observed, run
 from .grid import CELLS, GRID
-from .physiology import ALLOWED, CELL_PRIOR, IN_VESSELS
+from .physiology import ALLOWED, CELL_PRIOR
 from .smoothed_em import fit_weights
 
 LEAST_DEVIATION = 0.002  # of a curve's norm: the spacing of the bank's grid leaves this much
@@ -19,8 +19,9 @@ MISFIT_CHANCE = 1e-4  # a fit rarer than this is blamed on the model
 _PSEUDO_COUNTS = 1.5 * CELL_PRIOR  # the broad prior counts as this many curves
 _VESSEL = 3  # times the upper quartile of the norms
 _UNLIKELY = 2e-3  # posterior probability of a cell that no curve would miss
-_PILOT_CURVES, _PILOT_ROUNDS = 192, 5
+_PILOT_CURVES, _PILOT_ROUNDS = 192, 5  # enough to find the deviation, and the cells in use
 _CLEAR = 10  # signal-to-noise ratio from which a deviation can show
+_BY_CHANCE = 0.1  # share by which a median chi-square may exceed its due
 _CHUNK = 128  # curves per task
 
 
@@ -46,15 +47,12 @@ class Likelihoods:
         members, bank = members[slots], observed.bank
         norms = bank.norms[np.searchsorted(bank.members, members)]
         filters = Filters(members, 1 / norms, np.ones(len(members)))
-        in_vessels = IN_VESSELS[cells // GRID[2]]
         values = np.empty((len(shapes), len(cells), len(observed)), np.float32)
 
         def fill(span: slice) -> np.ndarray:
             some, rows = observed.take(span), len(shapes) * len(cells)
             outcome = run(filters, some, scale=some.norm, slots=slots, rows=rows)
-            joint = outcome.relative_joint().reshape(len(shapes), len(cells), -1)
-            joint[:, in_vessels] = joint[:, in_vessels].mean(0)  # no word on tissue's shape
-            values[..., span] = joint
+            values[..., span] = outcome.relative_joint().reshape(len(shapes), len(cells), -1)
             return outcome.chi_square
 
         chi_square = np.concatenate(map_threads(fill, spans(len(observed), _CHUNK), threads))
@@ -121,7 +119,7 @@ class Examined:
             found, snr = Likelihoods.of(pilot, shapes, cells, threads), pilot.norm / pilot.noise
             clear = snr >= max(np.median(snr), _CLEAR)
             excess = (found.chi_square / pilot.chi_square_limit(0.5) - 1)[clear]
-            if not clear.any() or np.median(excess) < 0.1:  # within a chi-square's own scatter
+            if not clear.any() or np.median(excess) < _BY_CHANCE:
                 break
             deviation = math.sqrt(deviation**2 + max(np.median(excess / snr[clear] ** 2), 0))
 

@@ -19,8 +19,6 @@ def _bell(values: np.ndarray, middle: float, width: float) -> np.ndarray:
 
 SHAPE_PRIOR = _normalised(np.array([shape.weight for shape in SHAPES]))
 
-IN_VESSELS = TRANSITS < 1.5  # s; no tissue is passed so quickly
-
 # Transit takes 2.5 to 17 s in nine voxels of ten, and much less in a vessel.
 _TRANSIT_PRIOR = _normalised(TRANSIT_STEPS * (_bell(TRANSITS, 6.5, 0.55) + 2e-4))
 # Most tissue fills just after the artery, some much later, and little before it.

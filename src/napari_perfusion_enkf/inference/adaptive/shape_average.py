@@ -117,7 +117,7 @@ def average_shapes(
 def _slow_scores(
     curves: Observed, shapes: np.ndarray, cells: np.ndarray, responses: Responses, onset: float
 ) -> np.ndarray:
-    """(all shapes, dispersions) log likelihoods of slow classes; minus infinity but for `shapes`."""
+    """(all shapes, dispersions) log likelihoods of slow classes; -inf but for `shapes`."""
     scores = np.full((GRID[0], len(_DISPERSIONS)), -np.inf)
     members = (CELLS * shapes[:, None] + cells).ravel()
     for column, share in enumerate(_DISPERSIONS.tolist()):

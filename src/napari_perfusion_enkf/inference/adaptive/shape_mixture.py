@@ -13,14 +13,12 @@ from ..compiled import single
 from .grid import TRANSITS
 from .likelihoods import Likelihoods, fit_cells
 from .physiology import CELL_PRIOR, SHAPE_PRIOR
-from .shapes import EXPONENTIAL, SHAPES
 
 _OVERFITTING = 2  # added to the temperature: each shape's cells are fitted to the same curves
 _CROWDED = 0.15  # chance that two curves share a cell, beyond which the grid's gaps matter
 _RIPPLE = 0.1  # log likelihood that a curve gains or loses by lying on a grid point or between
 _MIXTURE_FREEDOM = 4  # log likelihood that a mixture gains over the true shape by chance
 _MIXTURE_ROUNDS, _CELL_STEPS, _SHAPE_STEPS = 6, 4, 40  # of expectation-maximisation
-_REVIVAL = 0.1  # share of the prior that each round starts with, as EM never revives a shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +37,9 @@ class ShapePrior:
 BROAD_SHAPES = ShapePrior(SHAPE_PRIOR, CELL_PRIOR)
 
 
-def shape_weights(evidence: np.ndarray, pseudo_counts: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _shape_weights(
+    evidence: np.ndarray, pseudo_counts: np.ndarray, start: np.ndarray
+) -> np.ndarray:
     """(shapes,) mixture weights by EM, from each shape's `evidence` (shapes, n)."""
     weights = single(start + 1e-12)
     for _ in range(_SHAPE_STEPS):
@@ -61,24 +61,14 @@ def mix_shapes(likelihoods: Likelihoods, temperature: float, threads: int) -> Sh
     chances = SHAPE_PRIOR * np.exp((scores - scores.max()) / temperature)
     chances /= chances.sum()
 
-    def mix(start: tuple[np.ndarray, np.ndarray]) -> tuple[float, np.ndarray, np.ndarray]:
-        shapes, cells = start
-        for _ in range(_MIXTURE_ROUNDS):
-            evidence = single(cells.ravel()[used]) @ values
-            revived = (1 - _REVIVAL) * shapes + _REVIVAL * SHAPE_PRIOR
-            shapes = shape_weights(evidence, temperature * chances, revived)
-            cells, score = fit_cells(np.tensordot(shapes, values, 1), used, cells, _CELL_STEPS)
-        return score, shapes, cells
+    shapes, cells = chances, np.tensordot(chances, alone, 1)
+    for _ in range(_MIXTURE_ROUNDS):
+        evidence = single(cells.ravel()[used]) @ values
+        shapes = _shape_weights(evidence, temperature * chances, shapes)
+        cells, score = fit_cells(np.tensordot(shapes, values, 1), used, cells, _CELL_STEPS)
 
-    # A few odd curves can spoil the true shape's score, so the usual shape gets a start too.
-    usual = SHAPES.index(EXPONENTIAL)
-    starts = (chances, np.tensordot(chances, alone, 1)), (np.eye(len(SHAPES))[usual], alone[usual])
-    likeliest, other = map_threads(mix, starts, threads)
-    score, shapes, cells = other if other[0] > likeliest[0] + temperature else likeliest
-
-    # Where no one shape comes near the mixture, their ranking means that much less.
-    shortfall = max(score - scores.max() - _MIXTURE_FREEDOM - temperature, 0)
-    behind = np.minimum(scores - score + _MIXTURE_FREEDOM + shortfall, 0)
-    rivals = SHAPE_PRIOR / np.median(SHAPE_PRIOR) * np.exp(behind / (temperature + shortfall / 5))
+    # The mixture counts as one shape among its rivals.
+    behind = np.minimum(scores - score + _MIXTURE_FREEDOM, 0)
+    rivals = SHAPE_PRIOR / np.median(SHAPE_PRIOR) * np.exp(behind / temperature)
     shifts = (alone.sum(2) - cells.sum(1)) @ np.log(TRANSITS)
     return ShapePrior(shapes, cells, error=float(np.sqrt(rivals @ shifts**2 / (rivals.sum() + 1))))

@@ -9,7 +9,11 @@ import numpy as np
 
 from ..compiled import single
 
-_STEPS_PER_WIDTH = 4
+_STEPS_PER_WIDTH = 4  # the blur's width follows the weights slowly, and is costly to set up
+_ONE_SIGMA = 0.16, 0.84  # quantiles
+# Silverman's rule in two dimensions, halved because EM repeats the blur. In steps of the grid:
+_BANDWIDTH, _LEAST_SPREAD, _WIDEST = 0.5, 0.8, 1.5
+_REACH = 5  # widths
 
 
 class Smoother:
@@ -24,10 +28,12 @@ class Smoother:
         for axis, size in enumerate(weights.shape):
             steps = np.arange(size)
             cumulative = weights.sum(tuple(a for a in range(weights.ndim) if a != axis)).cumsum()
-            low, high = np.interp([0.16, 0.84], cumulative / (cumulative[-1] + 1e-30), steps)
-            width = min(0.5 * max((high - low) / 2, 0.8) * max(curves, 1) ** (-1 / 6), 1.5)
+            low, high = np.interp(_ONE_SIGMA, cumulative / (cumulative[-1] + 1e-30), steps)
+            spread = max((high - low) / 2, _LEAST_SPREAD)
+            width = min(_BANDWIDTH * spread * max(curves, 1) ** (-1 / 6), _WIDEST)
             distance = np.abs(steps[:, None] - steps) / width
-            self._matrices.append(np.exp(-0.5 * np.minimum(distance, 5) ** 2) * (distance < 5))
+            bell = np.exp(-0.5 * np.minimum(distance, _REACH) ** 2)
+            self._matrices.append(bell * (distance < _REACH))
         self._prior = prior
         self._blurred_prior = self._blur(prior)
 
@@ -46,13 +52,13 @@ def fit_weights(
     places: np.ndarray,
     start: np.ndarray,
     prior: np.ndarray,
-    pull: np.ndarray,
+    pseudo_counts: np.ndarray,
     steps: int,
 ) -> tuple[np.ndarray, float]:
     """Weights shaped like `start` that sum to 1, and their log likelihood.
 
-    `likelihood` (c, n) is that of n curves at the grid's flat `places` (c,). `pull` holds
-    pseudo-counts, in curves, and `prior` guides the smoothing.
+    `likelihood` (c, n) is that of n curves at the grid's flat `places` (c,). `pseudo_counts`
+    are in curves, and `prior` guides the smoothing.
     """
     curves, weights = likelihood.shape[1], start / start.sum()
     for step in range(steps):
@@ -61,9 +67,9 @@ def fit_weights(
         current = weights.ravel()[places]
         gain = likelihood @ (1 / _evidence(current, likelihood)) / curves
         counts = np.zeros(weights.size)
-        # EM creeps where curves are noisy, so small steps are lengthened by half.
-        counts[places] = current * gain * np.sqrt(np.minimum(gain, 2))
-        weights = smooth(counts.reshape(weights.shape)) * (curves / (counts.sum() + 1e-300)) + pull
+        counts[places] = current * gain
+        weights = smooth(counts.reshape(weights.shape)) * curves / (counts.sum() + 1e-300)
+        weights += pseudo_counts
         weights /= weights.sum()
     return weights, math.fsum(np.log(_evidence(weights.ravel()[places], likelihood)))
 

@@ -12,7 +12,7 @@ from ..noise import measured_aif_error
 from .bank import Bank
 from .basis import Basis
 from .examples import ClassMeans, Examples
-from .filters import Filters, Observed, thin
+from .filters import Filters, thin
 from .grid import CELLS, DELAYS, GRID
 from .joint_prior import JointPrior
 from .likelihoods import LEAST_DEVIATION, Examined, fit_cells
@@ -25,19 +25,20 @@ from .trend import Trend
 _STAGE = "Learning the prior"
 _FEW = 8  # curves or frames; fewer teach nothing
 _MANY = 200  # curves; fewer teach shapes and timing, but not volumes
-_SHAPE_CURVES = 3000
+_EM_STEPS = 40  # one shape can afford to let EM converge
 _SHAPE_SPACING = 0.0015  # of a curve's norm: how far a true shape may lie from the nearest
 _USUAL_DISPERSION = 0.4  # s, between a visible artery and healthy capillaries
 _IMPURITY = 0.007  # of the norm: a head's tissue holds small vessels and a mix of transit times
 _SMOOTH = 5  # an error that is no noise lies in about a fifth of the basis, where shapes differ too
 _AIF_NOISE_PASSED = 0.5  # share of the variance of the AIF's noise that survives the convolution
-_LEAST_SHAPE_ERROR = 0.02
+_LEAST_SHAPE_ERROR = 0.02  # in log transit time: half the step between neighbouring shapes
 _TRANSIT_PER_NOISE = 2  # error in log transit time per relative noise of the AIF
 # Filters times pools that a scan may cost, and the filters that this leaves at least and at most.
 _EFFORT, _FILTERS = 2e7, (5000, 150_000)
 _RESCUE_MEMBERS, _REGION_FILTERS = 2000, 20_000
+_RESCUE_SHARE = 0.1  # of the rescue's cells that come from the broad prior; and its rarest shape
+_PASSED = 8.0  # s after its peak, by which even an AIF that stays high has shown its width
 _SHOWS_AFTER, _ALWAYS_IN_TIME = 2.0, 5.0  # s from the AIF's rise until tissue shows it; s of delay
-_NORMAL_VOLUME = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +116,9 @@ class Trainer:
                 bank, seen, scan = self._timing(examples, average)
             yield Progress(_STAGE, 2, 3)
             joint, deviation = JointPrior.of_scan(scan), seen.deviation
-            observed = Observed.of(bank, pools.coefficients, pools.variance, deviation)
             with serial_blas():
-                if len(observed) >= _MANY and not _too_weak(observed):
-                    joint = JointPrior.guess(scan, seen, bank).within(in_time).refined(observed)
+                if len(pools.variance) >= _MANY:
+                    joint = JointPrior.learn(scan, seen, bank)
                 trend = Trend.learn(examples.moments, joint, bank, self.responses)
 
         least = _FILTERS[0] if average is None else _FILTERS[0] // 2  # one shape needs fewer
@@ -187,12 +187,14 @@ class Trainer:
         self, examples: Examples, average: AveragedShape | None
     ) -> tuple[Bank, Examined, ShapePrior]:
         """The prior of transit time and delay, with the `average` shape or else a mixture."""
-        pools, some = examples.pools, slice(_SHAPE_CURVES)
+        pools = examples.pools
         bank = self._bank(np.arange(GRID[0]) if average is None else np.array([average.shape]))
-        seen = self._examined(bank, pools.coefficients[:, some], pools.variance[some])
+        seen = self._examined(bank, pools.coefficients, pools.variance)
         found = seen.likelihoods
         if average is not None:
-            cells = fit_cells(found.values[0], found.cells)[0] if len(seen.snr) else CELL_PRIOR
+            cells = CELL_PRIOR
+            if len(seen.snr):
+                cells = fit_cells(found.values[0], found.cells, steps=_EM_STEPS)[0]
             shapes = np.eye(len(SHAPE_PRIOR))[average.shape]
             return bank, seen, ShapePrior(shapes, cells, average.shift, average.error)
         if len(seen.snr) < _FEW:
@@ -206,8 +208,8 @@ class Trainer:
 def _rescue(scan: ShapePrior, in_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Members that reach every transit time and delay, however unlikely, with their weights."""
     # The square root spreads the members into the prior's tails; their weights make up for it.
-    root = np.sqrt(0.9 * scan.cells + 0.1 * CELL_PRIOR) * in_time
-    shapes = scan.shapes * (scan.shapes > 0.1 * scan.shapes.max())
+    root = np.sqrt((1 - _RESCUE_SHARE) * scan.cells + _RESCUE_SHARE * CELL_PRIOR) * in_time
+    shapes = scan.shapes * (scan.shapes > _RESCUE_SHARE * scan.shapes.max())
     spread = thin(shapes[:, None, None] * root * ALLOWED[..., None], _RESCUE_MEMBERS)
     weights = (spread * root).ravel()
     members = np.flatnonzero(weights)
@@ -215,10 +217,11 @@ def _rescue(scan: ShapePrior, in_time: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _has_passed(aif: Curve) -> bool:
-    """Whether the bolus has halved or is 8 s past its peak. Until then, flow looks like delay."""
+    """Whether the bolus has halved or is well past its peak. Until then, flow looks like delay."""
     peak = aif.values.argmax()
     return bool(
-        aif.values[peak:].min() < 0.5 * aif.values[peak] or aif.times[-1] > aif.times[peak] + 8
+        aif.values[peak:].min() < 0.5 * aif.values[peak]
+        or aif.times[-1] > aif.times[peak] + _PASSED
     )
 
 
@@ -226,9 +229,3 @@ def _width(aif: Curve) -> float:
     """Seconds: half the time above half height, which is about a bolus's standard deviation."""
     above = aif.times[aif.values >= aif.values.max() / 2]
     return float(np.ptp(above)) / 2 if above.size else 0.0
-
-
-def _too_weak(observed: Observed) -> bool:
-    """Whether all curves together would show normal tissue at under ten times their noise."""
-    snr = _NORMAL_VOLUME * np.median(observed.bank.norms) / observed.noise
-    return bool(np.sum(snr**2) < 10**2)

@@ -24,7 +24,7 @@ _PRIOR = np.array([0.4, 1.0])  # std of the slopes of log transit and delay (s)
 @dataclass(frozen=True, eq=False)
 class ContrastMoments:
     """Over the voxels of typical pools: their mean `curve` (rank,), its `change` (rank,) per unit
-    of contrast beyond the change in size, and the `variance` of that change's noise."""
+    of contrast beyond the change in size, and the `variance` of that change's error."""
 
     curve: np.ndarray
     change: np.ndarray
@@ -47,7 +47,10 @@ class ContrastMoments:
             curve += each.coefficients @ np.bincount(each.of_voxel, lever**2, len(norms))
             weight += float(lever @ lever)
             variance += float(lever**2 @ own.variance)
-        return cls(curve / weight, change / weight, variance / weight**2)
+        curve, variance = curve / weight, variance / weight**2
+        if slices[0].brightness is not None:  # then they are slices of a head
+            variance += _VESSEL_SHARE**2 * float(curve @ curve)
+        return cls(curve, change / weight, variance)
 
 
 @dataclass(frozen=True)
@@ -80,8 +83,7 @@ class Trend:
         volume = curves[best, 0] @ moments.curve / norms[best] ** 2
         design = volume * curves[best, 1:] / widths[1:, None]
         design -= np.outer(design @ moments.curve, moments.curve) / (moments.curve @ moments.curve)
-        variance = moments.variance + _VESSEL_SHARE**2 * (moments.curve @ moments.curve)
-        precision = design @ design.T + variance * np.diag(_PRIOR**-2)
+        precision = design @ design.T + moments.variance * np.diag(_PRIOR**-2)
         transit, delay = np.linalg.lstsq(precision, design @ moments.change)[0].tolist()
         svd_slope = responses.svd_peaks(members[[best]])[1, 0] / widths[1]
         return cls(transit, delay, float(delay + svd_slope * transit), typical)

@@ -23,7 +23,6 @@ _LEAST_SIZE = 0.05  # of its pool's curve; a voxel's own can be no less, whateve
 _EDGE = 2.0  # mm over which a change of lateness counts as mixed into a pool
 # Below this share of normal tissue's norm, the gain is in doubt by this share of the log shortfall.
 _FAINT, _INFARCT_BLUR = 0.7, 0.4
-_COHERENT = 2  # a detail shows in the finer scale too, so what is dropped of both adds up in phase
 _GRAIN = 2.5  # mm; see `correlation_length`
 
 
@@ -93,7 +92,7 @@ class Pooling:
             passed, tissue = kept * (kept + band.overlap), gains / np.maximum(1 - gains, 1e-6)
             variance += passed * noise
             size_variance += (size * (size + band.overlap) - passed) * noise
-            size_variance += (1 - size) ** 2 * tissue[SIZE] * noise * (_COHERENT if scale else 1)
+            size_variance += (1 - size) ** 2 * tissue[SIZE] * noise * (1 + band.overlap)
             if scale or self.patching.gain is None:  # in a head, the finest is that of vessels
                 dropped += (1 - kept) ** 2 * tissue[LATENESS] * noise
             blur += (1 - kept) * added_blur[scale]
