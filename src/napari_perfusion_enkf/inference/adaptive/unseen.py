@@ -30,9 +30,6 @@ _LEAST_VOLUME_ERROR = 0.01  # the quadrature's, and the basis's
 _LEAST_TMAX_ERROR = 0.1  # s; the conventional Tmax is only defined to a quarter of a second
 _MOST_TRANSIT_ERROR = 0.4  # in the log: at a lesion's edge, no more than the lesion's own change
 _KERNEL_VARIANCE = 0.7  # a kernel's, in squared transit times: 1 if well mixed, 1/12 for plug flow
-# The shape is learned from normal tissue. Slow tissue's dispersion is only roughly known, so its
-# log transit time is less sure by this share of its excess.
-_SLOW_SHAPE_ERROR = 0.1
 _LEAST_UNMIXED = 0.3  # share of a pool's kernel variance that is left however mixed the pool is
 _SVD_PEAK = 0.35  # transit times by which SVD's Tmax follows the delay, at a lesion's edge
 _MOST_LATENESS = 1.5  # s by which a fit can be moved within the table of responses
@@ -96,7 +93,6 @@ class Unseen:
         means[1:] += faster, CENTROID * gained, (CENTROID - _SVD_PEAK) * gained
         # Transit time and delay each take half of the doubt about lateness, and of that mixing.
         of_transit = pools.lateness_variance / 2 / (CENTROID * transit) ** 2 + (faster / 2) ** 2
-        of_transit += (_SLOW_SHAPE_ERROR * np.log(transit / self.priors.trend.typical_transit)) ** 2
         of_transit = np.maximum(of_transit, self.least_error**2 - pools.contrast_variance)
         of_delay = pools.lateness_variance / 2 + (CENTROID * gained / 2) ** 2
         variances = (

@@ -17,10 +17,11 @@ _DETAIL = 0.6  # mm; a scanner's own blur, so this takes out noise and little el
 _TEXTURE = 2.5  # mm; contrast within this shows folded cortex, whatever its brightness
 _SHADING = 8.0  # mm; brightness changes over longer ways come from the beam or the coil
 FIELD = 10.0  # mm; enhancement changes over longer ways are physiology, not anatomy
-_DEGREE = 3
-_ROUNDS = 4  # of fitting field and anatomy in turn; more change the gain by under 1 %
+_DEGREE = 3  # lets the gain fall towards both fluid and white matter, and level off
+_ROUNDS = 4  # of fitting field and anatomy in turn; more hardly change the gain
 _LEAST_GAIN = 0.1  # so that fluid's curve can still be divided by it
-_PATCHES_PER_TERM = 50
+_PATCHES_PER_TERM = 50  # fewer could not tell anatomy from chance
+_SHARING = 4  # patches that share their noise
 _EXPONENTS = [
     list(term) for k in range(_DEGREE + 1) for term in combinations_with_replacement(range(3), k)
 ]
@@ -88,8 +89,8 @@ class AnatomyGain:
                 return None
             coefficients, gain = coefficients / level, np.maximum(gain / level, _LEAST_GAIN)
 
-        # James-Stein: chance explains one patch's error per term, or a few where they share noise.
-        by_chance = 4 * len(_EXPONENTS) * errors[-1] / weights.sum()
+        # James-Stein: chance alone explains one independent error per term.
+        by_chance = _SHARING * len(_EXPONENTS) * errors[-1] / weights.sum()
         trust = 1 - by_chance / max(errors[0] - errors[-1], 1e-30)
         if trust <= 0:
             return None

@@ -23,7 +23,7 @@ _LEAST_SIZE = 0.05  # of its pool's curve; a voxel's own can be no less, whateve
 _EDGE = 2.0  # mm over which a change of lateness counts as mixed into a pool
 # Below this share of normal tissue's norm, the gain is in doubt by this share of the log shortfall.
 _FAINT, _INFARCT_BLUR = 0.7, 0.4
-_GRAIN = 2.5  # mm; see `correlation_length`
+_GRAIN = 2.5  # mm; errors arise at all scales of pooling, and this is their middle
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Pooling:
 
     @property
     def correlation_length(self) -> float:
-        """Millimetres: the blur of white noise with the grain of the errors; between the scales."""
+        """Millimetres: the blur that gives white noise the grain of the errors."""
         return max(_GRAIN, max(self.scan.step) / 2)
 
     def of_slice(self, curves: SliceCurves, z: int) -> Pools:
@@ -80,13 +80,12 @@ class Pooling:
         pool, variance = means[-1, CURVE].copy(), self.widest_noise * means[-1, VARIANCE]
         more_size, size_variance, dropped, blur = np.zeros((4, len(variance)), np.float32)
         added_blur = np.diff(np.square(details.sigmas), prepend=0).tolist()
-        kept = size = unmeasured = np.where(alone, np.float32(1), 0)
         for scale, band in enumerate(self.bands):
             gains, noise = band.gains(scale, details), band.noise * details.noise[scale]
-            # Where a fine detail is real, so are the coarser ones; and timing changes size too.
-            kept = np.maximum(kept, gains[LATENESS:].max(0))
-            size = np.maximum(size, gains.max(0))
-            unmeasured = unmeasured if scale else (1 - size) ** 2
+            kept = np.maximum(gains[LATENESS], alone)
+            size = np.maximum(gains[SIZE], kept)  # a change of timing changes the size too
+            if scale == 0:
+                unmeasured = (1 - size) ** 2
             pool += kept * (means[scale, CURVE] - means[scale + 1, CURVE])
             more_size += (size - kept) * details.along[scale, SIZE]
             passed, tissue = kept * (kept + band.overlap), gains / np.maximum(1 - gains, 1e-6)

@@ -22,9 +22,9 @@ _WINDOW = 2.0  # energy is averaged over this many sigmas of the wider mean
 # What differs more is small vessels, which must not make their whole surroundings look uneven.
 _TISSUE_CONTRAST = 0.125
 _RARE = 1e-4  # prior weight that no contrast falls below
-_EM_STEPS = 100
-_EM_PATCHES = 4000
-SIZE, LATENESS, WIDTH = range(3)  # the directions in which curves differ most
+_EM_STEPS, _EM_PATCHES = 100, 4000  # EM creeps where noise hides the detail, but steps are cheap
+_MOST_FREEDOM = 100  # for noise-free images, whose energy does not scatter at all
+SIZE, LATENESS = 0, 1  # the directions in which curves differ most
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Details:
     Attributes
     ----------
     along
-        (b, 3, p) the detail's components along SIZE, LATENESS and WIDTH.
+        (b, 2, p) the detail's components along SIZE and LATENESS.
     noise
         (b, p) in proportion to the variance that noise gives it.
     norm, slope
@@ -62,9 +62,7 @@ class Details:
         size, norm = unit(means[-1, CURVE])
         change = derivative @ means[-1, CURVE]
         lateness, slope = unit(size * dot(change, size) - change)
-        bend = derivative @ change
-        width, _ = unit(bend - size * dot(bend, size) - lateness * dot(bend, lateness))
-        along = np.array([[dot(mean[CURVE], d) for d in (size, lateness, width)] for mean in means])
+        along = np.array([[dot(mean[CURVE], d) for d in (size, lateness)] for mean in means])
         noise = np.maximum(means[:-1, VARIANCE], 1e-30)
         return cls(patches, weights, sigmas, -np.diff(along, axis=0), noise, norm, slope)
 
@@ -98,7 +96,7 @@ class DetailBand:
     freedom
         Degrees of freedom of the local energy.
     prior
-        (3, contrasts) weights for each direction.
+        (2, contrasts) weights for each direction.
     """
 
     noise: float
@@ -119,17 +117,16 @@ class DetailBand:
             snr = details.norm**2 / details.noise[scale]
             columns.append(np.vstack([shared, snr, energy])[:, details.weights > 0.5])
         table = np.hstack(columns)
-        shared, snr, energy, pure = table[0], table[1], table[2:5], table[5:]
+        shared, snr, energy, pure = table[0], table[1], table[2:4], table[4:]
         noise = max(float(pure.mean(dtype=float)), 1e-6)
-        freedom = float(np.clip(2 * noise**2 / (pure.var(dtype=float) + 1e-20), 1, 100))
+        freedom = float(np.clip(2 * noise**2 / (pure.var(dtype=float) + 1e-20), 1, _MOST_FREEDOM))
         some = slice(None, None, 1 + len(snr) // _EM_PATCHES)
         likelihood = _likelihood(energy[:, some] / noise, _contrast(snr[some] / noise), freedom)
         prior = np.full(likelihood.shape[:2], 1 / len(_CONTRASTS), np.float32)
         for _ in range(_EM_STEPS):
             evidence = prior[:, None] @ likelihood
             gain = (likelihood @ (1 / evidence).swapaxes(1, 2))[..., 0] / likelihood.shape[2]
-            # EM creeps where noise hides the detail, so its steps are lengthened.
-            prior = prior * gain * np.minimum(gain, 1.2) ** 3 + _RARE
+            prior = prior * gain + _RARE
             prior /= prior.sum(1, keepdims=True)
         if has_anatomy and scale == 0:
             too_high = _CONTRASTS[:, 0] > _TISSUE_CONTRAST
@@ -138,7 +135,7 @@ class DetailBand:
         return cls(noise, max(2 * float(shared.mean(dtype=float)) / noise, 0), freedom, prior)
 
     def gains(self, scale: int, details: Details) -> np.ndarray:
-        """(3, p) the posterior mean of the Wiener gain in each direction."""
+        """(2, p) the posterior mean of the Wiener gain in each direction."""
         signal = _contrast(details.norm**2 / (self.noise * details.noise[scale]))
         energy = details.energy(scale, details.along[scale]) / self.noise
         joint = self.prior[..., None] * _likelihood(energy, signal, self.freedom)
@@ -151,6 +148,6 @@ def _contrast(snr: np.ndarray) -> np.ndarray:
 
 
 def _likelihood(energy: np.ndarray, signal: np.ndarray, freedom: float) -> np.ndarray:
-    """(3, contrasts, p) of a chi-square's mean `energy` (3, p), each patch's to its own scale."""
+    """(2, contrasts, p) of a chi-square's mean `energy` (2, p), each patch's to its own scale."""
     logs = (np.log1p(signal) + energy[:, None] / (1 + signal)) * np.float32(-freedom / 2)
     return np.exp(np.maximum(logs - logs.max(1, keepdims=True), -40))
