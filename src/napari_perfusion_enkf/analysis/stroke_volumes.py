@@ -121,6 +121,8 @@ class StrokeSummary:
         Tissue whose conventional Tmax is above `tmax_threshold` seconds, or that has no bolus.
     mismatch, mismatch_ratio
         Hypoperfusion less core, and over core. The ratio is infinite or NaN without a core.
+    normal_flow, core_fraction, tmax_threshold
+        What the volumes were measured against.
     maps
         "p_core" and "p_hypoperfusion", each (z, y, x).
     notes
