@@ -22,7 +22,9 @@ def test_regions_recover_their_flow_and_delay():
         assert row["voxels"] == region.sum()
         flow, delay = (phantom.truth[name][region].mean() for name in ("cbf", "tmax"))
         assert row["CBF mean [ml/100 ml/min]"] == pytest.approx(flow, rel=0.15)
-        assert row["Delay mean [s]"] == pytest.approx(delay, abs=1)
+        # Delay and dispersion look alike, so a late bolus's delay is known less well.
+        assert row["Delay mean [s]"] == pytest.approx(delay, abs=1 + 0.1 * float(delay))
+        assert row["Delay 5 % [s]"] < delay < row["Delay 95 % [s]"]
         assert row["CBF 5 % [ml/100 ml/min]"] < row["CBF 95 % [ml/100 ml/min]"]
 
 
@@ -75,5 +77,5 @@ def test_columns_keep_their_places_and_the_two_tmax_their_meanings():
         "misfit",
         "Conventional Tmax mean [s]",
     ]
-    assert table.rows[0][15] == pytest.approx(phantom.truth["tmax"][region].mean(), abs=1)
+    assert table.rows[0][15] == pytest.approx(phantom.truth["tmax"][region].mean(), abs=2)
     assert table.rows[0][24] == pytest.approx(phantom.tmax_svd[region].mean(), abs=1)

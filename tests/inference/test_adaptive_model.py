@@ -137,7 +137,9 @@ def test_noise_shared_with_neighbours_is_not_taken_for_signal():
 def test_unrelated_voxels_in_an_image_gain_nothing_from_their_neighbours():
     study = population(1600, seed=8)
     image = replace(study, curves=study.curves.reshape(50, 40, 40))
-    assert np.mean(np.abs(run(image).cbf.mean.ravel() / run(study).cbf.mean - 1)) < 0.05
+    as_image, as_curves = run(image).cbf.mean.ravel(), run(study).cbf.mean
+    assert np.median(np.abs(as_image / as_curves - 1)) < 0.05
+    assert rmse(as_image, study) < 1.1 * rmse(as_curves, study)
 
 
 def test_intervals_hold_the_truth_while_the_bolus_is_still_passing():

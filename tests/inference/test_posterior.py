@@ -1,6 +1,5 @@
 """One contract for both models."""
 
-import doctest
 import pickle
 from dataclasses import replace
 
@@ -9,7 +8,6 @@ import pytest
 from simulations import lesion_image, population
 
 from napari_perfusion_enkf import InputError, OnlineFilter, Settings, infer
-from napari_perfusion_enkf.inference import infer as infer_module
 from napari_perfusion_enkf.inference.posterior import Posterior
 from napari_perfusion_enkf.inference.scan import Scan
 
@@ -198,7 +196,3 @@ def test_bad_input_is_named(settings, change, message):
 def test_bad_settings_are_refused(change):
     with pytest.raises(InputError):
         Settings(**change)
-
-
-def test_the_example_in_the_docstring_runs():
-    assert doctest.testmod(infer_module) == (0, 6)

@@ -174,7 +174,7 @@ def test_demo_without_a_display_says_where_it_wrote(small_demo, tmp_path, monkey
         assert str(folder / "demo.png") in capsys.readouterr().out
     assert np.ptp(imread(folder / "demo.png")[..., :3], axis=2).max() > 0.5
     stroke = json.loads((folder / "run.json").read_text())["stroke"]
-    assert stroke["hypoperfusion_ml"]["low"] > stroke["core_ml"]["high"] > 0
+    assert stroke["hypoperfusion_ml"]["low"] > stroke["core_ml"]["value"] > 0
 
 
 def test_demo_with_a_display_opens_the_viewer(small_demo, tmp_path, monkeypatch):

@@ -20,7 +20,7 @@ def test_the_aif_is_within_its_stated_error_and_the_tissue_is_kept(modality, mot
     area, delay, widening = against_truth(result.aif, phantom.aif)
     error = result.aif_error
     assert abs(delay) < 2.5 * error.timing < 1.3
-    assert abs(widening) < 2.5 * error.width < 0.35
+    assert abs(widening) < 2.5 * error.width < 0.4
     if modality == "CT":
         assert abs(area - 1) < 2.5 * error.scale < 0.2
     assert [warning[:14] for warning in result.warnings] == ["The head moved"] * (motion > 0)

@@ -13,7 +13,7 @@ from .concentration import Conversion
 from .distortion import undistorted
 from .groundwork import Groundwork
 from .spots import Spot
-from .veins import VoxelCurves, find_vein
+from .veins import find_vein
 
 _LEAST_VENOUS_SCALE = 1.03  # closer to 1, the difference is within the fit's own error
 _DOUBTFUL_VENOUS_SCALE = 10.0
@@ -85,9 +85,9 @@ def measured_input(spots: list[Spot], work: Groundwork, picked: bool) -> Arteria
     times, blood = artery.blood.times, artery.blood.values
     if work.curves.conversion.arrival:  # that baseline ends with tissue's, which is too late here
         blood = blood - Bolus.of(blood).level
-    vein = (
-        find_vein(work.survey.veins, Curve(times, blood)) if frames.brain.modality == "CT" else None
-    )
+    vein = None
+    if frames.brain.modality == "CT":
+        vein = find_vein(work.survey.veins, Curve(times, blood), frames.courses)
     usual = _BLOOD_OVER_TISSUE * max(tissue.values.max(), 1e-30)
     share = min(1, 1 / vein.ratio if vein else blood.max() / usual)
     curve = Curve(times, blood + share * artery.around)
@@ -124,9 +124,9 @@ def _enhancing(aif: Curve) -> Curve:
     return aif
 
 
-def scaled_to_vein(arterial: ArterialInput, candidates: list[VoxelCurves]) -> ArterialInput:
+def scaled_to_vein(arterial: ArterialInput, work: Groundwork) -> ArterialInput:
     """Undo an artery's partial volume with a vein, which is wide enough to fill its voxels."""
-    vein = find_vein(candidates, arterial.curve)
+    vein = find_vein(work.survey.veins, arterial.curve, work.curves.frames.courses)
     if vein is None:
         doubt = (
             "No vein with a whole bolus was found, so the AIF is not corrected for partial volume. "

@@ -168,7 +168,7 @@ def prepare(
     if not supplied:
         source = arterial.rezeroed(source, conversion, left_out)
         if modality == "CT" and settings.venous_scaling and tissue.has_bolus:
-            source = arterial.scaled_to_vein(source, survey.veins)
+            source = arterial.scaled_to_vein(source, work)
 
     curves = replace(work.curves, conversion=conversion)
     corrects_leaks = settings.leakage_correction and modality != "CT" and tissue.has_bolus

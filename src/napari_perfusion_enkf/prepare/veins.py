@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from ..core.curve import Curve
 from .bolus import roughness
-from .passage import Peaks, bridged, passages
+from .passage import Peaks, blind_to, bridged, passages
 from .slices import SliceView
 
 _CANDIDATES_PER_SLICE = 300
@@ -54,8 +54,8 @@ def vein_candidates(view: SliceView, vessels: np.ndarray) -> VoxelCurves:
     return VoxelCurves(np.c_[np.full(len(places), view.z), places], curves, view.times, view.bad)
 
 
-def find_vein(candidates: list[VoxelCurves], artery: Curve) -> Vein | None:
-    """The fullest vein, or None.
+def find_vein(candidates: list[VoxelCurves], artery: Curve, motion: np.ndarray) -> Vein | None:
+    """The fullest vein, or None. `motion` (k, t) is as for `find_artery`.
 
     The ratio comes from a fit of the artery's curve, late and spread out, to the vein's.
     Plain areas would miss the part of the vein's bolus that comes after the scan.
@@ -72,7 +72,7 @@ def find_vein(candidates: list[VoxelCurves], artery: Curve) -> Vein | None:
         return None
     curves = np.vstack([part.curves for part in veins])
     owner = np.repeat(np.arange(len(veins)), [len(part.index) for part in veins])
-    full, raised = _fullest(curves, np.array([part.times for part in veins])[owner])
+    full, raised = _fullest(curves, np.array([part.times for part in veins])[owner], motion)
 
     best = veins[owner[full[0]]]
     mean = np.zeros(len(best.times))
@@ -95,21 +95,22 @@ def _venous(voxels: VoxelCurves, shapes: np.ndarray) -> VoxelCurves:
     return VoxelCurves(voxels.index[fits], voxels.curves[fits], voxels.times, voxels.bad)
 
 
-def _fullest(curves: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, float]:
+def _fullest(curves: np.ndarray, times: np.ndarray, motion: np.ndarray) -> tuple[np.ndarray, float]:
     """Indices of the voxels that hold only blood, and the relative error of their level."""
     heights = Peaks.of(curves, times).height
     chosen = heights >= np.sort(heights)[-_LEAST_VOXELS:][0] / 2
     # A sinus runs along the skull, and bone adds to the voxels it moves through. Those look the
-    # fullest, but differ from the rest in shape.
+    # fullest, but differ from the rest in shape, or by what follows the motion.
     usual = np.median(curves[chosen] / heights[chosen, None], axis=0)
     oddness = np.linalg.norm(curves / heights[:, None] - usual, axis=1)
     chosen &= oddness <= 1.5 * np.median(oddness[chosen]) + 0.05
     order = np.flatnonzero(chosen)
-    blood = curves[order] @ usual
+    probe = blind_to(motion, usual) @ usual if len(motion) else usual
+    blood = curves[order] @ probe
     order, blood = order[np.argsort(-blood, kind="stable")], np.sort(blood)[::-1]
     # Full voxels scatter about one level, so the highest of them lie above it.
     level = blood[:_LEAST_VOXELS][-1]
-    noise = roughness(curves[order].T, 40) * np.linalg.norm(usual)
+    noise = roughness(curves[order].T, 40) * np.linalg.norm(probe)
     for _ in range(3):
         full = blood >= min(_FULL * level, level - 2.5 * noise)
         level = np.median(blood[full])

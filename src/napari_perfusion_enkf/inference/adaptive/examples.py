@@ -19,7 +19,8 @@ _SIZE_STEP = 0.2  # in the log: the voxels of a class differ by no more
 _ANGLE_STEP = 0.4
 _LARGEST = 2.0  # times the typical curve's norm: larger curves are partly vessel
 _MIXED = 1.0  # s^2 of lateness within a pool: its voxels may be part lesion, and would look slow
-_CLASSES = 24
+_NOISY = 1.5  # times the typical variance: such a voxel holds an artefact, as of a moving edge
+_CLASSES = 24  # the strongest; weaker ones add little but time
 _LEAST_MEMBERS = 20
 
 
@@ -53,8 +54,10 @@ class ClassMeans:
         tissue = np.linalg.norm(typical) + 1e-30
         size = np.rint(np.arcsinh(5 * norm / tissue) / _SIZE_STEP)  # faint curves are all alike
         angle = np.rint(np.arctan2(across, along) / _ANGLE_STEP)
-        mixed = np.hstack([each.mixing for each in pools]) > _MIXED
-        keys = np.where(mixed, np.inf, 64 * size + angle)
+        own_variance = np.hstack([each.variance for each in slices])
+        unfit = np.hstack([each.mixing for each in pools]) > _MIXED
+        unfit |= own_variance > _NOISY * np.median(own_variance)
+        keys = np.where(unfit, np.inf, 64 * size + angle)
         keys, labels, counts = np.unique(keys, return_inverse=True, return_counts=True)
 
         def means(values: np.ndarray) -> np.ndarray:
@@ -65,7 +68,7 @@ class ClassMeans:
         power[np.isinf(keys)] = 0
         best = np.argsort(-power, kind="stable")[: min(_CLASSES, np.count_nonzero(power))]
         curves = np.array([means(row) for row in np.hstack([s.coefficients for s in slices])])
-        variance = means(np.hstack([each.variance for each in slices])) / counts
+        variance = means(own_variance) / counts
 
         # The mean of so many voxels' noise is nearly zero, unless they share some.
         noise = np.hstack([each.noise for each in slices]).compress(np.isin(labels, best), axis=1)
@@ -80,13 +83,17 @@ class ClassMeans:
             slices[0].brightness is not None,
         )
 
+    @property
+    def power(self) -> np.ndarray:
+        """(c,) squared signal-to-noise ratios, which grow with a class's voxels and their size."""
+        return energy(self.coefficients) / self.variance
+
     def variance_with(self, relative_variance: float) -> np.ndarray:
         """(c,) with the errors that all share: the frames' noise, and one relative to the norm.
 
         A shared error does not average out over k classes, so it counts k times in each.
         """
-        squares = energy(self.coefficients)
-        power = squares / self.variance
+        squares, power = energy(self.coefficients), self.power
         count = power.sum() ** 2 / np.sum(power**2)
         return self.variance + count * (self.common_variance + relative_variance * squares)
 

@@ -93,11 +93,13 @@ class Examined:
     """Those of some curves that may shape a prior, and their likelihoods.
 
     Vessels may not, nor curves that no member fits, nor the `faint` ones, of which this is the
-    number. `deviation` is how far the curves lie from any member, relative to their norm.
+    number. `usable` (all curves,) marks the rest. `deviation` is how far the curves lie from any
+    member, relative to their norm.
     """
 
     likelihoods: Likelihoods
     curves: Observed
+    usable: np.ndarray
     faint: int
     deviation: float
 
@@ -134,7 +136,8 @@ class Examined:
         usable = clear & (observed.norm <= _VESSEL * tissue)
         usable &= found.chi_square < observed.chi_square_limit(MISFIT_CHANCE)
         faint = int(np.count_nonzero(~clear))
-        return cls(found.take(usable), observed.take(np.flatnonzero(usable)), faint, deviation)
+        curves = observed.take(np.flatnonzero(usable))
+        return cls(found.take(usable), curves, usable, faint, deviation)
 
     @property
     def snr(self) -> np.ndarray:

@@ -16,9 +16,11 @@ from .shapes import EXPONENTIAL, SHAPES, Shape
 
 _TABLE_STEP = 0.1  # s
 _USUAL_SCAN = 60.0  # s; a shorter scan would cut off the curves from which Tmax is read
+_FINE_LAGS = np.arange(0, _USUAL_SCAN, _TABLE_STEP)
 _SVD_STEP = 1.0  # s; tissue curves are smooth enough for a spline through such samples
 _PERTURBED = ((1, 0, 0), (1, 1, 0), (1, 0, 1))  # a member's curve, and one deviation either way
 _MOST_DISPERSION, _LATEST_PEAK = 3.0, 12.0  # s
+_RISE = 2.5  # time constants of dispersion, after which a kernel only creeps up along its plateau
 # Equally likely values of an exponential distribution with mean 1: each is the mean of its eighth.
 _EXPONENTIAL_WAYS = -8 * np.diff(
     np.r_[(1 - np.log(np.arange(8, 0, -1) / 8)) * np.arange(8, 0, -1) / 8, 0]
@@ -32,16 +34,22 @@ class Dispersion:
     """How a bolus spreads on its way to the tissue: exponentially, with a time constant in seconds.
 
     That is `usual` for all tissue, and `share` times the delay beyond `onset` for a detour.
+    `share_error` is that share's standard error.
     """
 
     usual: float = 0.0
     share: float = 0.0
     onset: float = 0.0
+    share_error: float = 0.0
 
     def __call__(self, delays: np.ndarray) -> np.ndarray:
         return np.hypot(
             self.usual, np.clip(self.share * (delays - self.onset), 0, _MOST_DISPERSION)
         )
+
+    def error(self, delays: np.ndarray) -> np.ndarray:
+        """Seconds: the time constant's standard error. A curve fits as well with delay instead."""
+        return np.clip(self.share_error * (delays - self.onset), 0, _MOST_DISPERSION / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,16 +110,25 @@ class Responses:
         added = float(self.dispersion(np.array(delay)))
         return replace(SHAPES[kind], dispersion=math.hypot(SHAPES[kind].dispersion, added))
 
+    def kernel_variance(self, kind: int, transit: float) -> float:
+        """The variance in s^2 of the lags in the kernel of SHAPES[kind]."""
+        kernel = self.shape(kind, 0).kernels(_FINE_LAGS, np.array([transit]))[0]
+        return float(np.cov(_FINE_LAGS, aweights=kernel, ddof=0))
+
     def peaks(self, members: np.ndarray) -> np.ndarray:
-        """(members,) seconds from each one's delay to its kernel's maximum."""
+        """(members,) seconds from each one's delay to its kernel's maximum, or to a plateau."""
         kind, transit, delay = np.unravel_index(members, GRID)
         lags = self.lags[self.lags < _LATEST_PEAK]
         cases = np.c_[
             kind, np.where(self.dispersion(DELAYS[delay]) > self.dispersion.usual, delay, 0)
         ]
         cases, case = np.unique(cases, axis=0, return_inverse=True)
-        kernels = (self.shape(k, DELAYS[d]).kernels(lags, TRANSITS) for k, d in cases.tolist())
-        return np.array([lags[each.argmax(1)] for each in kernels])[case.ravel(), transit]
+        shapes = (self.shape(k, DELAYS[d]) for k, d in cases.tolist())
+        peaks = [
+            np.minimum(lags[shape.kernels(lags, TRANSITS).argmax(1)], _RISE * shape.dispersion)
+            for shape in shapes
+        ]
+        return np.array(peaks)[case.ravel(), transit]
 
     def svd_peaks(self, members: np.ndarray) -> np.ndarray:
         """(3, members) the conventional Tmax, and its change per deviation of transit and delay."""

@@ -22,7 +22,8 @@ from .shapes import CENTROID
 SMOOTH_GRID = 1.7  # deviations this much wider leave no ripple between the bank's grid points
 
 _CLEAR = 20  # signal-to-noise ratio; a fainter class is shaped by the noise that sorted it
-_ON_TIME, _SLOW = 1.0, 3.0  # s after the median; what lies between is often a mixture of the two
+# Seconds from the median. Earlier classes are small arteries, and those between are mixtures.
+_ON_TIME, _SLOW = 1.0, 3.0
 _LEAST_DELAY, _ITS_ERROR = 0.1, 0.2  # s that blood needs from a visible artery to the capillaries
 _LATE_ARTERY = 0.02  # chance that the artery lags behind most tissue all the same
 _NORMAL_DELAYS = 0.5  # s by which healthy tissue differs; only later tissue is dispersed
@@ -52,19 +53,20 @@ class AveragedShape:
 
 
 def average_shapes(
-    seen: Examined, responses: Responses, measured: AifError | None
+    seen: Examined, power: np.ndarray, responses: Responses, measured: AifError | None
 ) -> AveragedShape:
     """From the mean curves of some classes of tissue, compared with all shapes.
 
-    `measured` is the error of an AIF from the images, and None for a supplied one.
+    `power` (classes,) says how much of the scan each stands for. `measured` is the error of an AIF
+    from the images, and None for a supplied one.
     """
     clear = seen.snr >= min(_CLEAR, seen.snr.max())
-    found, power = seen.likelihoods.take(clear), seen.snr[clear] ** 2
+    found, power = seen.likelihoods.take(clear), power[clear]
     _, transit, delay = member_parameters(found.cells)
     lateness = (delay + CENTROID * transit) @ found.broad_posterior()
     order = np.argsort(lateness)
     median = lateness[order][np.searchsorted(np.cumsum(power[order]), power.sum() / 2)]
-    on_time, slow = lateness < median + _ON_TIME, lateness > median + _SLOW
+    on_time, slow = np.abs(lateness - median) < _ON_TIME, lateness > median + _SLOW
 
     # The prior is flat, for one that counted once per class would outweigh the curves.
     _, row, column = np.unravel_index(found.cells, GRID)
@@ -106,9 +108,11 @@ def average_shapes(
     quantiles = np.interp(_LEVELS, below, grid)
     shifts = quantiles.mean() - log_transits
     shape = int(np.argmax(weights * np.exp(-0.5 * (shifts / _NEAR) ** 2)))
+    chances = softmax(joint[shape])
+    share = float(chances @ _DISPERSIONS)
     return AveragedShape(
         shape,
-        Dispersion(usual, float(softmax(joint[shape]) @ _DISPERSIONS), onset),
+        Dispersion(usual, share, onset, float(np.sqrt(chances @ (_DISPERSIONS - share) ** 2))),
         float(shifts[shape]),
         float(quantiles.std() / ndtri(_LEVELS).std()),
     )

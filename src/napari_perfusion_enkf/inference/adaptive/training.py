@@ -124,7 +124,9 @@ class Trainer:
         least = _FILTERS[0] if average is None else _FILTERS[0] // 2  # one shape needs fewer
         budget = int(np.clip(_EFFORT / all_pools, least, _FILTERS[1]))
         from_noise = _TRANSIT_PER_NOISE * self._relative_aif_noise
-        from_width = self._aif_error.width * (_width(self.aif) / trend.typical_transit) ** 2
+        # Variances add in a convolution, so what the AIF's lacks goes to the kernel's.
+        spread = self.responses.kernel_variance(int(scan.shapes.argmax()), trend.typical_transit)
+        from_width = self._aif_error.width * _width(self.aif) ** 2 / spread
         return Priors(
             self.responses,
             joint.within(in_time).filters(budget),
@@ -181,7 +183,9 @@ class Trainer:
         if seen.deviation > LEAST_DEVIATION:  # no shape fits: the AIF is worse than it claims
             variance = classes.variance_with(shared + _SMOOTH * seen.deviation**2)
             seen = self._examined(bank, classes.coefficients, variance)
-        return average_shapes(seen, responses, self.measured_error) if len(seen.snr) else None
+        if not len(seen.snr):
+            return None
+        return average_shapes(seen, classes.power[seen.usable], responses, self.measured_error)
 
     def _timing(
         self, examples: Examples, average: AveragedShape | None
@@ -226,6 +230,6 @@ def _has_passed(aif: Curve) -> bool:
 
 
 def _width(aif: Curve) -> float:
-    """Seconds: half the time above half height, which is about a bolus's standard deviation."""
+    """Seconds: the standard deviation of a Gaussian that is as long above half height."""
     above = aif.times[aif.values >= aif.values.max() / 2]
-    return float(np.ptp(above)) / 2 if above.size else 0.0
+    return float(np.ptp(above)) / 2.355 if above.size else 0.0

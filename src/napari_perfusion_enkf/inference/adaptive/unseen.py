@@ -26,6 +26,7 @@ _EFFECTS = {
     "delay": (0, 0, 1, 0),
     "tmax_svd": (0, 0, 0, 1),
 }
+_FOLLOW_DISPERSION = ("delay", "tmax")  # the conventional Tmax follows from the curve alone
 _LEAST_VOLUME_ERROR = 0.01  # the quadrature's, and the basis's
 _LEAST_TMAX_ERROR = 0.1  # s; the conventional Tmax is only defined to a quarter of a second
 _MOST_TRANSIT_ERROR = 0.4  # in the log: at a lesion's edge, no more than the lesion's own change
@@ -108,6 +109,8 @@ class Unseen:
         mean = project(single(effects), changes.means)[0]
         variance = project(single(effects @ self._own_causes.T) ** 2, changes.variances)[0]
         weights, means, variances = mixture
+        if name in _FOLLOW_DISPERSION:
+            variances = variances + self.priors.responses.dispersion.error(means) ** 2
         pooled = Mixture.of_moments(weights, means, variances, name in POSITIVE)
         return pooled.take(pools.of_voxel).changed(mean, variance + self.shared(name) ** 2)
 
@@ -117,6 +120,7 @@ class Unseen:
         mean = changes.means[:, 0]
         normal = rng.normal(size=(len(draws.members), len(causes)))
         volume, transit, delay, tmax_svd = (mean + normal @ causes).T
+        delay += self.priors.responses.dispersion.error(draws.delay) * rng.normal(size=len(delay))
         lateness = mean[2] + CENTROID * draws.transit.mean() * np.expm1(mean[1])
         unscaled = normal[:, 3:] @ self._shared_causes[:, 1] * self.priors.aif_error.relative
         return replace(

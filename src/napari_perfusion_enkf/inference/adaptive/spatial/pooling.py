@@ -22,7 +22,9 @@ from .shrinkage import LATENESS, SIZE, DetailBand, Details, dot, unit
 _LEAST_SIZE = 0.05  # of its pool's curve; a voxel's own can be no less, whatever the noise says
 _EDGE = 2.0  # mm over which a change of lateness counts as mixed into a pool
 # Below this share of normal tissue's norm, the gain is in doubt by this share of the log shortfall.
-_FAINT, _INFARCT_BLUR = 0.7, 0.4
+_FAINT, _INFARCT_BLUR = 0.85, 0.4
+# Of the doubt about detail in a head. The rest is small vessels; set on the realistic phantom.
+_OF_TISSUE = 0.6
 _GRAIN = 2.5  # mm; errors arise at all scales of pooling, and this is their middle
 
 
@@ -38,8 +40,8 @@ class Pooling:
         (delays, rank) a usual curve at each of DELAYS, with a norm of 1.
     retiming
         (rank, rank) the change in a curve's timing that comes with a unit of log gain.
-    widest_noise
-        The variance of the widest mean, over its VARIANCE channel.
+    widest_noise, usual_norm
+        The variance of the widest mean over its VARIANCE channel, and its median norm.
     """
 
     patching: Patching
@@ -49,6 +51,7 @@ class Pooling:
     retiming: np.ndarray
     bands: tuple[DetailBand, ...] = ()
     widest_noise: float = 1.0
+    usual_norm: float = 1.0
 
     @property
     def correlation_length(self) -> float:
@@ -72,7 +75,8 @@ class Pooling:
         bands = tuple(DetailBand.learn(scale, slices, has_anatomy) for scale in range(count))
         squares = [(means[-1, NOISE] ** 2 / means[-1, VARIANCE]).ravel() for means, _ in slices]
         widest = float(np.mean(np.hstack(squares), dtype=float))
-        return replace(self, bands=bands, widest_noise=widest)
+        usual = float(np.median(np.hstack([details.norm for _, details in slices])))
+        return replace(self, bands=bands, widest_noise=widest, usual_norm=usual)
 
     def pools(self, mask: np.ndarray, means: np.ndarray, details: Details) -> Pools:
         """The pools of the voxels in `mask` (y, x), from the slice's `scales`."""
@@ -80,9 +84,10 @@ class Pooling:
         pool, variance = means[-1, CURVE].copy(), self.widest_noise * means[-1, VARIANCE]
         more_size, size_variance, dropped, blur = np.zeros((4, len(variance)), np.float32)
         added_blur = np.diff(np.square(details.sigmas), prepend=0).tolist()
+        kept = np.where(alone, np.float32(1), 0)
         for scale, band in enumerate(self.bands):
             gains, noise = band.gains(scale, details), band.noise * details.noise[scale]
-            kept = np.maximum(gains[LATENESS], alone)
+            kept = np.maximum(gains[LATENESS], kept)  # where fine detail is real, so is coarser
             size = np.maximum(gains[SIZE], kept)  # a change of timing changes the size too
             if scale == 0:
                 unmeasured = (1 - size) ** 2
@@ -96,6 +101,9 @@ class Pooling:
                 dropped += (1 - kept) ** 2 * tissue[LATENESS] * noise
             blur += (1 - kept) * added_blur[scale]
         variance = np.where(alone, means[0, VARIANCE], np.minimum(variance, means[0, VARIANCE]))
+
+        if self.patching.gain is not None:
+            size_variance, dropped = _OF_TISSUE * size_variance, _OF_TISSUE * dropped
 
         norm = dot(pool, unit(means[-1, CURVE])[0])
         inverse = 1 / (norm**2 + variance + size_variance + np.float32(1e-30))
@@ -118,7 +126,7 @@ class Pooling:
         """Of the log gain, for pools of this `norm` (p,): an infarct's grey matter looks white."""
         if self.patching.gain is None:
             return 0.0
-        return (_INFARCT_BLUR * np.log(_FAINT * self.patching.tissue_norm / norm).clip(0, 1)) ** 2
+        return (_INFARCT_BLUR * np.log(_FAINT * self.usual_norm / norm).clip(0, 1)) ** 2
 
     def _mixing(self, pool: np.ndarray, noise: np.ndarray, details: Details) -> np.ndarray:
         """(p,) s^2: how the lateness of pools (rank, p) varies nearby, beyond its `noise` (p,)."""
