@@ -4,7 +4,10 @@ import numpy as np
 
 from ..analysis.replay import FrameDone, UncertaintyCurve, frame_counts, replay_maps
 from ..core.progress import Steps
+from ..parallel.threads import map_threads, thread_count
 from ..study.result import Result
+
+_MOST_AT_ONCE = 4  # frames; each holds a model and its slices
 
 
 class Recording:
@@ -20,14 +23,19 @@ class Recording:
 
     def steps(self) -> Steps[UncertaintyCurve]:
         times = self._result.series.times
-        counts = set(range(self.first, len(times) + 1))
-        due = set(counts)
+        total = len(times) + 1 - self.first
+        due = set(range(self.first, len(times) + 1))
+        threads = min(thread_count(self._result.settings.threads), _MOST_AT_ONCE)
         while due:
             # Of two as near, the later: that is the way in which the slider plays.
-            frames = min(due, key=lambda count: abs(count - self.wanted - 0.25))
-            if frames not in self.known:
-                self.known[frames] = replay_maps(self._result, self.z, frames)
-            due.remove(frames)
-            done = len(counts) - len(due)
-            yield FrameDone("Replaying", done, len(counts), frames=frames, maps=self.known[frames])
+            nearest = sorted(due, key=lambda count: abs(count - self.wanted - 0.25))[:threads]
+            # Learning is mostly serial, so several frames at once use the cores best.
+            map_threads(self._compute, set(nearest) - set(self.known), threads)
+            for frames in nearest:
+                due.remove(frames)
+                maps = self.known[frames]
+                yield FrameDone("Replaying", total - len(due), total, frames=frames, maps=maps)
         return UncertaintyCurve.of(times, self.known)
+
+    def _compute(self, frames: int) -> None:
+        self.known[frames] = replay_maps(self._result, self.z, frames)

@@ -75,6 +75,7 @@ def learn_adaptive(scan: Scan, settings: Settings) -> Steps[AdaptiveModel]:
         basis,
         priors,
         pooling,
+        pools[0] if pooling is not None and len(scan.times) == 1 else None,
     )
 
 
@@ -133,9 +134,10 @@ def _pool(
             retiming = learn_retiming(patched, binned, basis.derivative)
         delayed = unit(basis.coefficients(responses.delayed(basis.times).T, basis.times))[0].T
     untrained = Pooling(patching, binned, basis.derivative, delayed, retiming)
-    scales = map_threads(lambda z: untrained.scales(patched[z], z), sampled, threads)
-    with serial_blas():
-        pooling = untrained.trained(scales)
+    within = max(1, threads // len(sampled))  # threads for each slice
+    scales = map_threads(lambda z: untrained.scales(patched[z], z, within), sampled, threads)
+    pooling = untrained.trained(scales, threads)
     masks = [curves.mask for curves in sampled.values()]
     pairs = zip(masks, scales, strict=True)
-    return pooling, map_threads(lambda pair: pooling.pools(pair[0], *pair[1]), pairs, threads)
+    pools = map_threads(lambda pair: pooling.pools(pair[0], *pair[1], within), pairs, threads)
+    return pooling, pools

@@ -47,11 +47,15 @@ class _Fit:
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveModel(Model):
-    """`pooling` is None where every curve stands alone."""
+    """`pooling` is None where every curve stands alone.
+
+    A scan of a single slice was pooled whole for learning, and `only_pools` keeps that work.
+    """
 
     basis: Basis
     priors: Priors
     pooling: Pooling | None
+    only_pools: Pools | None
     _memo: Memo = field(default_factory=lambda: Memo(32), repr=False)
 
     quantities = ("cbf", "cbv", "mtt", "tmax_svd", "tmax", "delay")
@@ -69,6 +73,8 @@ class AdaptiveModel(Model):
         return 0.0 if self.pooling is None else self.pooling.correlation_length
 
     def pools(self, part: UsablePart, variance: np.ndarray) -> Pools:
+        if self.only_pools is not None:
+            return self.only_pools
         if self.pooling is None or not part.mask.any():
             return Pools.of_single_curves(
                 self.basis.coefficients(part.curves, part.times), variance

@@ -59,7 +59,7 @@ class Responses:
     Attributes
     ----------
     table
-        (shapes x transits, 2, times) the curve without delay, and its change per deviation of the
+        (times, 2, shapes x transits) the curve without delay, and its change per deviation of the
         transit time, on a fine grid from `start`.
     lags
         (lags,) seconds, of the quadrature.
@@ -80,11 +80,13 @@ class Responses:
         times = np.arange(first - 1, last - DELAYS[0] + 3, _TABLE_STEP)
         if aif.times[0] < first:
             times = np.arange(max(aif.times[0], first - DELAYS[-1]) - 1, times[-1], _TABLE_STEP)
-        curves = _kernels(len(lags), float(lags[1])) @ single(forward_map(aif, times, lags)).T
-        below, at, above = curves.reshape(len(SHAPES), 3, len(TRANSITS), -1).swapaxes(0, 1)
-        table = np.stack([(below + 4 * at + above) / 6, (above - below) * _PER_DEVIATION], axis=2)
+        # A scan that grows frame by frame then seldom needs new kernels.
+        kernels = _kernels(1 << (len(lags) - 1).bit_length(), float(lags[1]))[:, : len(lags)]
+        curves = single(forward_map(aif, times, lags)) @ kernels.T
+        below, at, above = np.moveaxis(curves.reshape(len(times), len(SHAPES), 3, -1), 2, 0)
+        table = np.stack([(below + 4 * at + above) / 6, (above - below) * _PER_DEVIATION], axis=1)
         svd = Deconvolution.of(aif, np.arange(first, last + 1e-6, _SVD_STEP))
-        return cls(times[0], table.reshape(-1, 2, len(times)), lags, svd)
+        return cls(times[0], table.reshape(len(times), 2, -1), lags, svd)
 
     def typical_curves(self, times: np.ndarray) -> np.ndarray:
         """(n, t) an even sample of all members' curves; its stride favours no shape or delay."""
@@ -103,7 +105,14 @@ class Responses:
         ways = _EXPONENTIAL_WAYS if self.dispersion(DELAYS).any() else np.zeros(1)
         late = shifts[..., None] + ways * self.dispersion(shifts)[..., None]  # (3, delays, ways)
         places = (times - late[..., None] - self.start) / _TABLE_STEP
-        return _looked_up(self.table, shape * len(TRANSITS) + transit, delay, places.clip(0))
+        places = places.clip(0, len(self.table) - 1.001)
+        rows, column = np.unique(shape * len(TRANSITS) + transit, return_inverse=True)
+        table = self.table if len(rows) == self.table.shape[2] else self.table.take(rows, 2)
+        found = np.empty((len(members), 3, len(times)), np.float32)
+        for index in np.unique(delay):
+            chosen = np.flatnonzero(delay == index)
+            found[chosen] = _looked_up(table, places[:, index].copy(), column[chosen])
+        return found
 
     def shape(self, kind: int, delay: float) -> Shape:
         """SHAPES[kind] with the dispersion that comes with a delay."""
@@ -148,23 +157,29 @@ def _kernels(count: int, step: float) -> np.ndarray:
 
 
 @compiled()
-def _looked_up(
-    table: np.ndarray, rows: np.ndarray, delays: np.ndarray, places: np.ndarray
-) -> np.ndarray:
-    """`Responses.at`, for members' `rows` of the table and `places` (3, delays, ways, t) in it."""
-    ways, count = places.shape[2:]
-    found = np.zeros((len(rows), 3, count), np.float32)
-    for m in range(len(rows)):
-        curve, change = table[rows[m], 0], table[rows[m], 1]
+def _looked_up(table: np.ndarray, places: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`Responses.at` for one delay: some `columns` of the table, at `places` (3, ways, t) in it."""
+    ways, count = places.shape[1:]
+    found = np.empty((len(columns), 3, count), np.float32)
+    sums = np.empty((3, table.shape[2]), np.float32)
+    curve, by_transit, by_delay = sums[0], sums[1], sums[2]
+    for t in range(count):
+        sums.fill(0)
         for node in range(3):
-            mean = (4 if node == 1 else 1) / (6 * ways)  # Simpson's rule over the grid's cell
-            slope = (node - 1) * _PER_DEVIATION / ways
+            mean = np.float32((4 if node == 1 else 1) / (6 * ways))  # Simpson's rule over the cell
+            slope = np.float32((node - 1) * _PER_DEVIATION / ways)
             for way in range(ways):
-                for t in range(count):
-                    place = min(places[node, delays[m], way, t], len(curve) - 1.001)
-                    i = int(place)
-                    value = curve[i] + (place - i) * (curve[i + 1] - curve[i])
-                    found[m, 0, t] += mean * value
-                    found[m, 1, t] += mean * (change[i] + (place - i) * (change[i + 1] - change[i]))
-                    found[m, 2, t] += slope * value
+                i = int(places[node, way, t])
+                part = np.float32(places[node, way, t] - i)
+                low, high = table[i, 0], table[i + 1, 0]
+                for j in range(len(curve)):
+                    value = low[j] + part * (high[j] - low[j])
+                    curve[j] += mean * value
+                    by_delay[j] += slope * value
+                low, high = table[i, 1], table[i + 1, 1]
+                for j in range(len(curve)):
+                    by_transit[j] += mean * (low[j] + part * (high[j] - low[j]))
+        for m in range(len(columns)):
+            for k in range(3):
+                found[m, k, t] = sums[k, columns[m]]
     return found

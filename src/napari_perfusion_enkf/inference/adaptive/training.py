@@ -165,7 +165,7 @@ class Trainer:
 
     def _bank(self, shapes: np.ndarray) -> Bank:
         members = (CELLS * shapes[:, None] + np.arange(CELLS)).ravel()
-        return Bank.of(self.responses, self.basis, members)
+        return Bank.of(self.responses, self.basis, members, threads=self.threads)
 
     @property
     def _shared_variance(self) -> float:
@@ -178,7 +178,7 @@ class Trainer:
             shared += _IMPURITY**2
         usual = Dispersion(0.0 if self.measured_error is None else _USUAL_DISPERSION)
         responses = replace(self.responses, dispersion=usual)
-        bank = Bank.of(responses, self.basis, np.arange(math.prod(GRID)), SMOOTH_GRID)
+        bank = Bank.of(responses, self.basis, np.arange(math.prod(GRID)), SMOOTH_GRID, self.threads)
         seen = self._examined(bank, classes.coefficients, classes.variance_with(shared))
         if seen.deviation > LEAST_DEVIATION:  # no shape fits: the AIF is worse than it claims
             variance = classes.variance_with(shared + _SMOOTH * seen.deviation**2)

@@ -9,9 +9,11 @@ dropped.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ....parallel.threads import map_threads
 from ...compiled import single
 from ...pools import Pools
 from ..grid import DELAYS
@@ -61,32 +63,37 @@ class Pooling:
     def of_slice(self, curves: SliceCurves, z: int) -> Pools:
         return self.pools(curves.mask, *self.scales(self.patching.patched(curves), z))
 
-    def scales(self, own: PatchCurves, z: int) -> tuple[np.ndarray, Details]:
+    def scales(self, own: PatchCurves, z: int, threads: int = 1) -> tuple[np.ndarray, Details]:
         """The means (scales, c, p) around the patches of slice `z`, and their details."""
-        means = local_means(own, z, self.scan)
+        means = local_means(own, z, self.scan, threads)
         if self.retiming.any():
             means[:, CURVE] -= means[:, LOG_GAIN, None] * (self.retiming @ means[-1, CURVE])
         sigmas = [sigma for some in self.scan.sigmas for sigma in some]
         return means, Details.of(means, own.patches, own.weights, sigmas, self.derivative)
 
-    def trained(self, slices: Sequence[tuple[np.ndarray, Details]]) -> "Pooling":
+    def trained(self, slices: Sequence[tuple[np.ndarray, Details]], threads: int) -> "Pooling":
         """With the bands learned from the `scales` of some slices."""
         has_anatomy, count = self.patching.gain is not None, len(slices[0][1].sigmas)
-        bands = tuple(DetailBand.learn(scale, slices, has_anatomy) for scale in range(count))
+        learn = partial(DetailBand.learn, slices=slices, has_anatomy=has_anatomy)
+        bands = tuple(map_threads(learn, range(count), threads))
         squares = [(means[-1, NOISE] ** 2 / means[-1, VARIANCE]).ravel() for means, _ in slices]
         widest = float(np.mean(np.hstack(squares), dtype=float))
         usual = float(np.median(np.hstack([details.norm for _, details in slices])))
         return replace(self, bands=bands, widest_noise=widest, usual_norm=usual)
 
-    def pools(self, mask: np.ndarray, means: np.ndarray, details: Details) -> Pools:
+    def pools(
+        self, mask: np.ndarray, means: np.ndarray, details: Details, threads: int = 1
+    ) -> Pools:
         """The pools of the voxels in `mask` (y, x), from the slice's `scales`."""
         patches, alone = details.patches, details.weights <= LEAST_WEIGHT
         pool, variance = means[-1, CURVE].copy(), self.widest_noise * means[-1, VARIANCE]
         more_size, size_variance, dropped, blur = np.zeros((4, len(variance)), np.float32)
         added_blur = np.diff(np.square(details.sigmas), prepend=0).tolist()
         kept = np.where(alone, np.float32(1), 0)
-        for scale, band in enumerate(self.bands):
-            gains, noise = band.gains(scale, details), band.noise * details.noise[scale]
+        scales = range(len(self.bands))
+        all_gains = map_threads(lambda s: self.bands[s].gains(s, details), scales, threads)
+        for scale, band, gains in zip(scales, self.bands, all_gains, strict=True):
+            noise = band.noise * details.noise[scale]
             kept = np.maximum(gains[LATENESS], kept)  # where fine detail is real, so is coarser
             size = np.maximum(gains[SIZE], kept)  # a change of timing changes the size too
             if scale == 0:

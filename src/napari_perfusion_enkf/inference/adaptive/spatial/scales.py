@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....parallel.threads import map_threads
 from ...compiled import single
 from ..basis import NOISE_ROWS
 from .patches import PatchGrid, gaussian_weights, separable
@@ -94,7 +95,7 @@ class BinnedScan:
         return [sigma for sigma in IN_SLICE if sigma >= finest], wide
 
 
-def local_means(curves: PatchCurves, z: int, scan: BinnedScan) -> np.ndarray:
+def local_means(curves: PatchCurves, z: int, scan: BinnedScan, threads: int) -> np.ndarray:
     """(scales, c, p): the patch's own channels, then their means over each scale.
 
     All are per unit of gain, so they describe average tissue; VARIANCE is in proportion to the
@@ -103,13 +104,16 @@ def local_means(curves: PatchCurves, z: int, scan: BinnedScan) -> np.ndarray:
     patches, images = curves.patches, curves.weighted_images()
     narrow, wide = scan.sigmas
     means = np.empty((1 + len(narrow) + len(wide), *curves.channels.shape), np.float32)
-    means[0] = curves.channels
-    for scale, sigma in enumerate([*narrow, *wide], 1):
-        in_slice = scale <= len(narrow)
-        means[scale] = (
-            patches.blurred(images, sigma) if in_slice else scan.around(z, patches, sigma)
-        )
-    inverse = 1 / np.maximum(means[:, GAIN], 1e-12)
-    means *= inverse[:, None]
-    means[:, VARIANCE] *= inverse
+
+    def fill(scale: int) -> None:
+        sums = curves.channels
+        if scale > len(narrow):
+            sums = scan.around(z, patches, wide[scale - 1 - len(narrow)])
+        elif scale:
+            sums = patches.blurred(images, narrow[scale - 1])
+        inverse = 1 / np.maximum(sums[GAIN], 1e-12)
+        np.multiply(sums, inverse, out=means[scale])
+        means[scale, VARIANCE] *= inverse
+
+    map_threads(fill, range(len(means)), threads)
     return means
