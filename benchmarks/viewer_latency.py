@@ -60,6 +60,7 @@ def wait(until: Callable[[], object]) -> None:
     poll.timeout.connect(lambda: loop.quit() if until() else None)
     poll.start(POLL_MS)
     loop.exec()
+    poll.stop()
 
 
 def settle() -> None:

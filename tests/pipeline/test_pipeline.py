@@ -147,6 +147,7 @@ def test_large_maps_go_to_disk_and_are_the_same(monkeypatch):
     maps = run().maps
     assert isinstance(maps["cbf_mean"], np.memmap)
     assert_same_maps(maps, expected)
+    assert np.isnan(run(slices=[1]).maps["cbf_mean"][::2]).all()
 
 
 def test_a_finished_slice_frees_its_memory_at_once():

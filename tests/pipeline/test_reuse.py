@@ -9,9 +9,10 @@ from small_studies import QUICK, assert_same_maps, quick_result, small_phantom, 
 
 from napari_perfusion_enkf import analyse, stroke_summary
 from napari_perfusion_enkf.core.progress import finish
+from napari_perfusion_enkf.prepare import steps
 from napari_perfusion_enkf.study import filling, pipeline
 
-ALL = {"prepare", "learn", "quantity_maps"}
+ALL = {"lay_groundwork", "learn", "quantity_maps"}
 TISSUE = small_phantom().tissue
 
 
@@ -28,7 +29,7 @@ def calls(monkeypatch):
 
         monkeypatch.setattr(module, name, counted)
 
-    count(pipeline, "prepare")
+    count(steps, "lay_groundwork")
     count(pipeline, "learn")
     count(filling, "quantity_maps")
     return counts
@@ -70,14 +71,12 @@ def test_a_new_threshold_filters_nothing(calls):
     assert np.nansum(result.maps["p_hypoperfusion"]) < np.nansum(earlier.maps["p_hypoperfusion"])
 
 
-def test_a_preparation_alone_is_handed_on(monkeypatch):
+def test_a_preparation_alone_is_taken_over(calls):
     earlier = quick_result()
-    given = []
-    real = pipeline.prepare
-    monkeypatch.setattr(pipeline, "prepare", lambda *a, **k: given.append(k) or real(*a, **k))
-    steps = pipeline.analysis_steps(earlier.series, QUICK, mask=TISSUE, earlier=earlier.prepared)
-    assert_same_maps(finish(steps).maps, earlier.maps)
-    assert given[0]["earlier"] is earlier.prepared
+    calls.clear()
+    run = pipeline.analysis_steps(earlier.series, QUICK, mask=TISSUE, earlier=earlier.prepared)
+    assert_same_maps(finish(run).maps, earlier.maps)
+    assert set(calls) == {"learn", "quantity_maps"}
 
 
 def test_nothing_is_taken_from_another_series():
@@ -93,18 +92,16 @@ def test_a_mask_that_was_painted_on_is_a_new_mask():
     assert not analyse(series, QUICK, mask=mask, earlier=earlier).mask[0].any()
 
 
-def test_a_result_cannot_be_changed_under_those_that_share_it():
-    result = stroke_result()
+def test_a_result_is_complete_once_built():
     with pytest.raises(FrozenInstanceError):
-        result.normal_flow = 1
-    for values in result.maps.values():
-        with pytest.raises(ValueError, match="read-only"):
-            values[0] = 0
+        stroke_result().normal_flow = 1
 
 
-def test_a_map_of_the_callers_own_reaches_no_later_run_or_summary():
+def test_a_callers_changes_to_the_maps_reach_no_later_run_or_summary():
     untouched = stroke_result()
-    result = replace(untouched, maps=dict(untouched.maps))
-    result.maps["cbf_mean"] = 0 * result.maps["cbf_mean"]
+    result = analyse(untouched.series, untouched.settings, earlier=untouched)
+    result.maps["cbf_mean"][:] = 0
+    result.maps["tmax_svd_mean"] = result.maps["cbf_mean"]
     assert_same_maps(analyse(result.series, result.settings, earlier=result).maps, untouched.maps)
+    assert np.nanmean(untouched.maps["cbf_mean"]) > 10
     assert stroke_summary(result).core == stroke_summary(untouched).core

@@ -123,7 +123,7 @@ def stroke_steps(result: Result | Recorded, **thresholds: float | None) -> Steps
         normal_flow=result.normal_flow,
         core_fraction=settings.core_fraction,
         tmax_threshold=settings.tmax_threshold,
-        maps={name: result._made[name] for name in STROKE_MAPS},
+        maps={name: result.maps[name] for name in STROKE_MAPS},
         notes=_notes(result),
         tmax_volumes={level: _volume(ml) for level, ml in by_level.items()},
         intensity_ratio=_share(by_level[10], by_level[6]),

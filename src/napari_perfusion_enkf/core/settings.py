@@ -203,3 +203,9 @@ def _checked_ranges(ranges: tuple[tuple[float, float], ...]) -> tuple[tuple[floa
         if not low < high:
             raise InputError(f"A flow range needs low < high, not ({low:g}, {high:g}).")
     return pairs
+
+
+def changed_settings(first: Settings, second: Settings) -> set[str]:
+    """The names of the fields in which they differ."""
+    names = (field.name for field in fields(Settings))
+    return {name for name in names if getattr(first, name) != getattr(second, name)}

@@ -2,9 +2,10 @@
 
 import math
 import mmap
+import os
 import tempfile
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO, Any
 
 import numpy as np
 from dask import is_dask_collection
@@ -13,30 +14,53 @@ from .errors import InputError
 from .progress import Progress, Steps
 
 IN_MEMORY_BYTES = 256 << 20
+_BLOCK_BYTES = 1 << 20
 
 
-def blank_volumes(names: Sequence[str], shape: tuple[int, ...]) -> Steps[dict[str, np.ndarray]]:
-    """A float32 volume full of NaN for each name."""
-    size = 4 * len(names) * math.prod(shape)
-    if size <= IN_MEMORY_BYTES:
+def reserved_volumes(names: Sequence[str], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """A float32 volume for each name: NaN if they fit in memory, and else zero until written."""
+    size = 4 * math.prod(shape)
+    if len(names) * size <= IN_MEMORY_BYTES:
         return {name: np.full(shape, np.nan, np.float32) for name in names}
-    blank_slice = np.full(shape[1:], np.nan, np.float32).tobytes()
     volumes: dict[str, np.ndarray] = {}
     try:
         for name in names:
-            # Writing every byte now makes a full disk an error here, not a crash in the mapping.
             with tempfile.TemporaryFile(prefix="perfusion-enkf-") as file:
-                for z in range(shape[0]):
-                    if z % 64 == 0:
-                        yield Progress("Making room for the maps", len(volumes), len(names))
-                    file.write(blank_slice)
+                _claim(file, size)
                 volumes[name] = np.memmap(file, np.float32, "r+", shape=shape)
     except OSError as error:
         volumes.clear()
         raise InputError(
-            f"The maps need {size / 1e9:.1f} GB of temporary space in {tempfile.gettempdir()}: "
-            f"{error.strerror}. Free some, or set TMPDIR to another folder."
+            f"The maps need {len(names) * size / 1e9:.1f} GB of temporary space in "
+            f"{tempfile.gettempdir()}: {error.strerror}. Free some, or set TMPDIR to another "
+            "folder."
         ) from error
+    return volumes
+
+
+def _claim(file: IO[bytes], size: int) -> None:
+    """Taking the room now makes a full disk an error here, not a crash in the mapping."""
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(file.fileno(), 0, size)
+        return
+    for start in range(0, size, _BLOCK_BYTES):
+        file.write(bytes(min(_BLOCK_BYTES, size - start)))
+
+
+def clear_slices(volumes: Iterable[np.ndarray], slices: Sequence[int]) -> None:
+    """Make these slices of reserved volumes NaN."""
+    for volume in volumes:
+        for z in slices if isinstance(volume, np.memmap) else ():
+            put_slice(volume, z, np.nan)
+
+
+def blank_volumes(names: Sequence[str], shape: tuple[int, ...]) -> Steps[dict[str, np.ndarray]]:
+    """A float32 volume full of NaN for each name."""
+    volumes = reserved_volumes(names, shape)
+    for done, volume in enumerate(volumes.values()):
+        if isinstance(volume, np.memmap):
+            yield Progress("Making room for the maps", done, len(names))
+            clear_slices([volume], range(shape[0]))
     return volumes
 
 
@@ -55,7 +79,7 @@ def slice_of(volume: Any, z: int) -> np.ndarray:
     return plane
 
 
-def put_slice(volume: np.ndarray, z: int, plane: np.ndarray) -> None:
+def put_slice(volume: np.ndarray, z: int, plane: np.ndarray | float) -> None:
     volume[z] = plane
     _release(volume)
 

@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.progress import Progress, Steps
-from ..parallel.threads import map_threads, spans
+from ..core.progress import Steps
+from ..parallel.threads import map_in_steps, spans
 from .scan import Scan, UsablePart
 
 T = TypeVar("T")
@@ -27,12 +27,8 @@ def read_parts(
         part = scan.usable(index)
         return {index: digest(part)} if part.mask.any() else {}
 
-    found: dict[int, T] = {}
-    for span in spans(len(parts), threads):
-        yield Progress(stage, span.start, len(parts))
-        for some in map_threads(read, parts[span], threads):
-            found |= some
-    return found
+    found = yield from map_in_steps(read, parts, threads, stage)
+    return {index: each for some in found for index, each in some.items()}
 
 
 def sample_parts(

@@ -8,12 +8,13 @@ ordinary residue functions can then match that curve.
 """
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.optimize import nnls
 from scipy.special import ndtr, ndtri
 
 from ..core.curve import Curve
+from ..parallel.threads import spans
 from .bolus import Bolus
-from .passage import passages
 from .tissue import Tissue
 
 _LAGS = np.arange(-2.0, 40.0, 0.25)  # s
@@ -31,7 +32,7 @@ _RESIDUES = np.array(
 _USUAL_BEND, _MOST_BEND = 1.5, 2.4
 # Prior standard deviations of what the head's whole way adds to the curve, and multiplies it by.
 _USUAL_STEP, _USUAL_GAIN = 0.03, 0.15
-_TRIALS_PER_FORM = 80
+_TRIALS_PER_FORM, _AT_ONCE = 80, 40
 _EVIDENCE = 8  # independent values that a smooth misfit is worth
 _FORM_ERROR = 0.4  # of the correction: a real distortion has only roughly these forms
 _CLOSE, _HOPELESS = 0.002, 0.02  # misfits, as shares of tissue's peak
@@ -51,7 +52,9 @@ def undistorted(
     measured = aif.values / height
     trials = _trials(measured, saturates, motion)
     times, target = tissue.curve.times, tissue.curve.values / tissue.curve.values.max()
-    designs = (_RESIDUES @ passages(Curve(aif.times, trial), times, _LAGS) for trial in trials)
+    earlier = np.clip(times - _LAGS[:, None], *aif.times[[0, -1]])
+    splines = (CubicSpline(aif.times, trials[some], 1) for some in spans(len(trials), _AT_ONCE))
+    designs = (design for spline in splines for design in _RESIDUES @ spline(earlier))
     target -= target.mean()  # tissue's baseline has an error of its own
     misfits = np.array([nnls(d.T - d.mean(1), target, maxiter=5000)[1] for d in designs])
     misfits /= np.sqrt(len(times))

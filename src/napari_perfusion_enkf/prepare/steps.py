@@ -21,6 +21,7 @@ from .inputs import checked_modality, checked_voxels, no_brain
 from .lazy_slices import lazy_slices
 from .leakage import without_leakage
 from .passage import resampled
+from .request import Request
 from .slices import Curves
 from .spots import find_spots, picked_spot
 from .tissue import typical_tissue
@@ -101,6 +102,7 @@ class Prepared:
     vein: Curve | None = field(default=None, repr=False)
     peak: np.ndarray | None = field(default=None, repr=False)
     _groundwork: Groundwork | None = field(default=None, repr=False)
+    _request: Request | None = field(default=None, repr=False)
 
 
 def prepare(
@@ -131,13 +133,14 @@ def prepare(
     Prepared
         At the end of the steps.
     """
+    request = Request.of(series, settings, aif, mask)
+    if earlier is not None and earlier._request and earlier._request.is_like(request):
+        return earlier
     modality = checked_modality(series, settings)
     shape = tuple(series.data.shape[1:])
     times = np.array([series.slice_times(z) for z in range(shape[0])])
-    mask = None if mask is None else checked_voxels(mask, shape, "mask")
-    aif = series.aif if aif is None else aif
-    if aif is not None and not isinstance(aif, Curve) and np.ndim(aif) == 1:
-        aif = Curve(series.times, np.asarray(aif))
+    mask = None if request.mask is None else checked_voxels(request.mask, shape, "mask")
+    aif = series.aif if request.aif is None else request.aif
     supplied = arterial.supplied_input(aif, times) if isinstance(aif, Curve) else None
     picked = None if aif is None or supplied else checked_voxels(aif, shape, "AIF region")
 
@@ -200,6 +203,7 @@ def prepare(
         vein=source.vein,
         peak=survey.peak,
         _groundwork=work,
+        _request=request,
     )
 
 

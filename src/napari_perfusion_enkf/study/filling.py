@@ -1,7 +1,7 @@
 """Making a study's maps: one dask task per slice, for all that an earlier run does not hold."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +10,7 @@ from dask.delayed import Delayed, delayed
 
 from ..core.progress import Progress, Steps
 from ..core.settings import Settings
-from ..core.volumes import blank_volumes, put_slice, slice_of
+from ..core.volumes import clear_slices, put_slice, reserved_volumes, slice_of
 from ..inference.model import Model
 from ..parallel.tasks import Workers
 from ..prepare.steps import Prepared
@@ -27,7 +27,7 @@ Maps = dict[str, np.ndarray]
 
 @dataclass(frozen=True, kw_only=True)
 class Started(Progress):
-    """Filtering begins. `maps` (z, y, x) are NaN until their slices finish."""
+    """Filtering begins. Unfinished slices of `maps` (z, y, x) are NaN, or at first zero."""
 
     settings: Settings
     prepared: Prepared
@@ -54,15 +54,18 @@ def fill_maps(
     workers: Workers,
     known: Mapping[str, np.ndarray],
 ) -> Steps[Maps]:
-    """Every map, read-only, on the slices in `order`. Those that are `known` are taken over."""
+    """Every map on the slices in `order`. Those that are `known` are taken over."""
     settings, total, done = study.settings, len(order), 0
     names = map_names(quantities, settings, stroke=normal_flow is not None)
-    blank = yield from blank_volumes([n for n in names if n not in known], study.mask.shape)
+    blank = reserved_volumes([n for n in names if n not in known], study.mask.shape)
     maps = {name: blank[name] if name in blank else known[name] for name in names}
     yield Started(_FILTERING, 0, total, settings=settings, prepared=study.prepared, maps=maps)
     threads = max(1, workers.capacity() // total) if workers.is_local else 1
     tasks = _slice_tasks(study, quantities, set(blank), order, threads)
-    with closing(workers.run(tasks)) as finished_tasks:
+    with closing(workers.run(tasks)) as finished_tasks, ExitStack() as clearing:
+        # For a large study this takes seconds, so it waits until the first slice is out.
+        unwritten = list(range(len(study.mask)))
+        clearing.callback(clear_slices, blank.values(), unwritten)
         for finished in finished_tasks:
             if finished is None:
                 stage = _FILTERING if workers.capacity() else "Waiting for a dask worker"
@@ -76,10 +79,10 @@ def fill_maps(
                 planes[RELATIVE_FLOW] = planes["cbf_mean"] / normal_flow
             for name, volume in blank.items():
                 put_slice(volume, z, planes[name])
+            unwritten.remove(z)
             done += 1
             yield SliceDone(_FILTERING, done, total, z=z, maps={n: planes[n] for n in names})
-    for volume in blank.values():
-        volume.flags.writeable = False
+            clearing.close()
     return maps
 
 

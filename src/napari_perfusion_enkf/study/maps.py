@@ -127,7 +127,7 @@ def display_range(name: str, values: Any) -> tuple[float, float]:
     if name == RELATIVE_FLOW:
         return 0.0, 2.0
     if values.ndim == 3:
-        filled = [z for z in range(len(values)) if np.isfinite(values[z, ::8, ::8]).any()]
+        filled = [z for z in range(len(values)) if np.nan_to_num(values[z, ::8, ::8]).any()]
         values = values[filled[:: max(1, len(filled) // _DISPLAY_SAMPLE)] or slice(None)]
     known = np.asarray(values)[np.isfinite(values)]
     if not known.size:

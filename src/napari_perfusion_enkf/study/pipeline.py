@@ -120,28 +120,21 @@ def analysis_steps(
     settings = settings or Settings()
     quantities = checked_quantities(quantities, settings)
     slices = checked_slices(slices, series)
-    aif, mask = _own_copy(aif), _own_copy(mask)
-    if isinstance(aif, np.ndarray) and aif.ndim == 1:
-        aif = Curve(series.times, aif)
     groundwork = earlier.prepared if isinstance(earlier, Result) else earlier
-    earlier = earlier if isinstance(earlier, Result) and earlier.series is series else None
+    earlier = earlier if isinstance(earlier, Result) else None
     threads = thread_count(settings.threads)
     with open_workers(scheduler, threads) as workers, serial_blas():
-        if earlier is not None and reuse.has_same_preparation(earlier, settings, aif, mask):
-            prepared = earlier.prepared
-        else:
-            preparing = prepare(series, settings, aif=aif, mask=mask, earlier=groundwork)
-            prepared, earlier = (yield from in_background(preparing, Progress("Reading"))), None
+        preparing = prepare(series, settings, aif=aif, mask=mask, earlier=groundwork)
+        prepared = yield from in_background(preparing, Progress("Reading"))
         if not any(prepared.mask[z].any() for z in slices):
             raise InputError("The mask is empty on the chosen slices. Choose others.")
         scan = scan_of(series, prepared)
-        if earlier is not None and reuse.has_same_model(earlier, settings):
+        if earlier and earlier.prepared is prepared and reuse.has_same_model(earlier, settings):
             model = replace(earlier.model, settings=settings)
         else:
             model, earlier = (yield from _learn(scan, settings)), None
         study = FittedStudy(series, settings, prepared, scan, model)
-        given = aif, mask
-        return (yield from _result(study, given, quantities, slices, first_slice, workers, earlier))
+        return (yield from _result(study, quantities, slices, first_slice, workers, earlier))
 
 
 def threshold_steps(result: Result, **thresholds: Any) -> Steps[Result]:
@@ -157,10 +150,9 @@ def threshold_steps(result: Result, **thresholds: Any) -> Steps[Result]:
         raise InputError(NO_BOLUS)
     model = replace(result.model, settings=settings)
     study = FittedStudy(result.series, settings, result.prepared, result.scan, model)
-    given = result.given_aif, result.given_mask
     quantities = checked_quantities([*result.quantities, "tmax_svd"], settings)
     with local_workers(thread_count(settings.threads)) as workers, serial_blas():
-        result = yield from _result(study, given, quantities, result.slices, None, workers, result)
+        result = yield from _result(study, quantities, result.slices, None, workers, result)
     if result.normal_flow is None:
         raise InputError(NO_NORMAL_FLOW)
     return result
@@ -168,14 +160,15 @@ def threshold_steps(result: Result, **thresholds: Any) -> Steps[Result]:
 
 def _result(
     study: FittedStudy,
-    given: tuple[Curve | np.ndarray | None, np.ndarray | None],
     quantities: tuple[str, ...],
     slices: tuple[int, ...],
     first_slice: int | None,
     workers: Workers,
     earlier: Result | None,
 ) -> Steps[Result]:
-    """`given` are the caller's AIF and mask. `earlier` has the same preparation and model."""
+    """`earlier` has the same preparation and model."""
+    request = study.prepared._request
+    assert request is not None
     normal_flow = None
     if "tmax_svd" in quantities and study.prepared.has_bolus:
         normal_flow = earlier.normal_flow if earlier else None
@@ -195,15 +188,10 @@ def _result(
         quantities=quantities,
         slices=slices,
         normal_flow=normal_flow,
-        given_aif=given[0],
-        given_mask=given[1],
+        given_aif=request.aif,
+        given_mask=request.mask,
         warnings=run_warnings(study, maps, filled),
     )
-
-
-def _own_copy(given: Any) -> Any:
-    """A later run compares its input with ours, and the caller may have painted on theirs."""
-    return given if given is None or isinstance(given, Curve) else np.array(given)
 
 
 def default_quantities(settings: Settings) -> tuple[str, ...]:

@@ -81,8 +81,8 @@ class Result(FittedStudy):
         The curves as inference sees them, and what it learned. Internal: ask `posterior`.
     maps
         Name -> (z, y, x) float32, NaN outside the mask and on slices that were not analysed.
-        They are read-only, for later runs share them: copy one to change it. Large maps are
-        backed by temporary files.
+        They are the caller's own. Beyond 256 MB in all they lie in temporary files, which
+        summaries and later runs read too: copy such a map before you change it.
     quantities
         Those that have a mean and a std map.
     slices
@@ -109,11 +109,13 @@ class Result(FittedStudy):
     given_aif: Curve | np.ndarray | None
     given_mask: np.ndarray | None
     warnings: tuple[str, ...]
-    # What later steps read, since callers may put maps of their own into `maps`.
+    # What later steps read, since callers may change `maps`.
     _made: dict[str, np.ndarray] = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_made", dict(self.maps))
+        object.__setattr__(self, "_made", self.maps)
+        own = {n: v if isinstance(v, np.memmap) else v.copy() for n, v in self.maps.items()}
+        object.__setattr__(self, "maps", own)
 
     @property
     def filled_slices(self) -> list[int]:

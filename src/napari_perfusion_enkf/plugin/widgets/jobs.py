@@ -1,6 +1,7 @@
 """Work off the main thread, with its progress and its errors as plain text."""
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ from .parts import Message, one_shot
 Handler = Callable[[Any], object]
 LEAST_THREADS = 6  # Qt's pool has one per core; a long job must not hold up the inspector
 PATIENCE_MS = 200
+_SECONDS_PER_UPDATE = 0.5
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,7 @@ class JobBar(QWidget):
         self.message = Message()
         self._job: _Job | None = None
         self._on_done: Handler | None = None
+        self._shown = "", 0.0  # a stage, and since when
         layout = QGridLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(self.progress, 0, 0)
@@ -121,7 +124,7 @@ class JobBar(QWidget):
         if on_step is not None:
             job.advanced.connect(on_step)
         job.ended.connect(self._end)
-        self._on_done = on_done
+        self._on_done, self._shown = on_done, ("", 0.0)
         self._show_progress(Progress("Starting"))
         self._become(job)
         _start(job.worker)
@@ -148,9 +151,14 @@ class JobBar(QWidget):
         self.busy_changed.emit(self.busy)
 
     def _show_progress(self, progress: Progress) -> None:
+        # No animation and few updates: each repaints the canvas, which is dear without a GPU.
+        stage, since = self._shown
+        if progress.stage == stage and time.monotonic() < since + _SECONDS_PER_UPDATE:
+            return
+        self._shown = progress.stage, time.monotonic()
         counted = progress.total > 1
-        self.progress.setRange(0, progress.total if counted else 0)
-        self.progress.setValue(progress.done)
+        self.progress.setRange(0, progress.total if counted else 1)
+        self.progress.setValue(progress.done if counted else 0)
         count = f": {progress.done} of {progress.total}" if counted else "…"
         self.message.say(progress.stage + count)
 

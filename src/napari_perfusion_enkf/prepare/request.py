@@ -1,0 +1,55 @@
+"""What a preparation was made from, so that the same one need not be made again."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.curve import Curve
+from ..core.series import Series
+from ..core.settings import MODEL_SETTINGS, STROKE_SETTINGS, Settings, changed_settings
+
+# What a step does not depend on is listed, so that a new setting repeats every step.
+AFTER_LEARNING = {*STROKE_SETTINGS, "flow_ranges", "second_opinion", "threads"}
+_AFTER_PREPARING = AFTER_LEARNING.union(
+    ("model", "substeps", "noise_variance", "density", "haematocrit_factor"),
+    *MODEL_SETTINGS.values(),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of `prepare`."""
+
+    series: Series
+    settings: Settings
+    aif: Curve | np.ndarray | None
+    mask: np.ndarray | None
+
+    @classmethod
+    def of(cls, series: Series, settings: Settings, aif: Any, mask: Any) -> "Request":
+        """With copies of the arrays, on which the caller may go on to paint."""
+        aif, mask = (v if v is None or isinstance(v, Curve) else np.array(v) for v in (aif, mask))
+        if isinstance(aif, np.ndarray) and aif.ndim == 1:
+            aif = Curve(series.times, aif)
+        return cls(series, settings, aif, mask)
+
+    def is_like(self, other: "Request") -> bool:
+        """Whether both lead to the same preparation."""
+        return (
+            self.series is other.series
+            and changed_settings(self.settings, other.settings) <= _AFTER_PREPARING
+            and _is_equal(self.aif, other.aif)
+            and _is_equal(self.mask, other.mask)
+        )
+
+
+def _is_equal(first: Curve | np.ndarray | None, second: Curve | np.ndarray | None) -> bool:
+    if isinstance(first, Curve) and isinstance(second, Curve):
+        return first is second or (
+            np.array_equal(first.times, second.times)
+            and np.array_equal(first.values, second.values)
+        )
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    return first is None and second is None
