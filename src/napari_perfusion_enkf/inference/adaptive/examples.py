@@ -17,7 +17,9 @@ _ENHANCING = 3  # times the norm that noise alone would give a pool
 _SIZE_STEP = 0.2  # in the log: the voxels of a class differ by no more
 # Radians from the typical curve towards its slope, about 2 s. Finer steps would sort by noise.
 _ANGLE_STEP = 0.4
-_LARGEST = 2.0  # times the typical curve's norm: larger curves are partly vessel
+# Times the typical curve's norm; larger curves are partly vessel. In a head that holds for all the
+# cortex, whose small arteries and veins widen its curve and make the residue look rounder.
+_LARGEST, _LARGEST_IN_HEAD = 2.0, 1.0
 _MIXED = 1.0  # s^2 of lateness within a pool: its voxels may be part lesion, and would look slow
 _NOISY = 1.5  # times the typical variance: such a voxel holds an artefact, as of a moving edge
 _CLASSES = 24  # the strongest; weaker ones add little but time
@@ -64,7 +66,9 @@ class ClassMeans:
             return np.bincount(labels, values) / counts
 
         norms = means(norm)
-        power = counts * norms**2 * (counts >= _LEAST_MEMBERS) * (norms < _LARGEST * tissue)
+        is_head = slices[0].brightness is not None
+        largest = tissue * (_LARGEST_IN_HEAD if is_head else _LARGEST)
+        power = counts * norms**2 * (counts >= _LEAST_MEMBERS) * (norms < largest)
         power[np.isinf(keys)] = 0
         best = np.argsort(-power, kind="stable")[: min(_CLASSES, np.count_nonzero(power))]
         curves = np.array([means(row) for row in np.hstack([s.coefficients for s in slices])])
@@ -76,12 +80,7 @@ class ClassMeans:
         if noise.size:
             chance = noise.var(dtype=float) / noise.shape[1]
             common = max(float(np.mean(noise.mean(1, dtype=float) ** 2) - chance), 0)
-        return cls(
-            single(curves[:, best]),
-            single(variance[best]),
-            common,
-            slices[0].brightness is not None,
-        )
+        return cls(single(curves[:, best]), single(variance[best]), common, is_head)
 
     @property
     def power(self) -> np.ndarray:

@@ -22,13 +22,14 @@ from .shapes import CENTROID
 SMOOTH_GRID = 1.7  # deviations this much wider leave no ripple between the bank's grid points
 
 _CLEAR = 20  # signal-to-noise ratio; a fainter class is shaped by the noise that sorted it
-# Seconds from the median. Earlier classes are small arteries, and those between are mixtures.
+_EARLIER = 0.3  # share of the classes' power before normal tissue; a lesion may hold half of it
+# Seconds from normal tissue. Earlier classes are small arteries, and those between are mixtures.
 _ON_TIME, _SLOW = 1.0, 3.0
 _LEAST_DELAY, _ITS_ERROR = 0.1, 0.2  # s that blood needs from a visible artery to the capillaries
 _LATE_ARTERY = 0.02  # chance that the artery lags behind most tissue all the same
 _NORMAL_DELAYS = 0.5  # s by which healthy tissue differs; only later tissue is dispersed
 _DISPERSIONS = np.array([0.0, 0.15, 0.3, 0.45])  # shares of the delay; equally likely
-_ALIKE = 2  # slow classes come from one lesion and share its errors, so this many count as one
+_ALIKE = 5  # slow classes come from one lesion and share its errors, so this many count as one
 _RULED_OUT = 1e-4  # posterior probability of a shape that slow classes are not asked about
 # Standard deviation and range, in seconds, of a delay that is none and of one that is free:
 _SLOW_DELAY = 0.6, 10.0  # a slow class's, after the tissue that is on time
@@ -60,13 +61,13 @@ def average_shapes(
     `power` (classes,) says how much of the scan each stands for. `measured` is the error of an AIF
     from the images, and None for a supplied one.
     """
-    clear = seen.snr >= min(_CLEAR, seen.snr.max())
+    clear = power >= min(_CLEAR**2, power.max())
     found, power = seen.likelihoods.take(clear), power[clear]
     _, transit, delay = member_parameters(found.cells)
     lateness = (delay + CENTROID * transit) @ found.broad_posterior()
     order = np.argsort(lateness)
-    median = lateness[order][np.searchsorted(np.cumsum(power[order]), power.sum() / 2)]
-    on_time, slow = np.abs(lateness - median) < _ON_TIME, lateness > median + _SLOW
+    normal = lateness[order][np.searchsorted(np.cumsum(power[order]), _EARLIER * power.sum())]
+    on_time, slow = np.abs(lateness - normal) < _ON_TIME, lateness > normal + _SLOW
 
     # The prior is flat, for one that counted once per class would outweigh the curves.
     _, row, column = np.unravel_index(found.cells, GRID)
@@ -91,7 +92,7 @@ def average_shapes(
         joint += _slow_scores(
             curves,
             plausible,
-            found.cells[delay + CENTROID * transit > median + _ON_TIME],
+            found.cells[delay + CENTROID * transit > normal + _ON_TIME],
             responses,
             onset,
         )

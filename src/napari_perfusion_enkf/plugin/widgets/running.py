@@ -187,9 +187,10 @@ class Running(QWidget):
             self.jobs.message.warn([_DIFFERS])
         self._enable()
         if study is workspace.study:
-            motion = result.prepared.motion
+            motion, weights = result.prepared.motion, result.prepared.frame_weights
             if motion is not None and abs(motion).max() > STILL:
-                workspace.sliders.go_to_frame(0)  # the maps lie where the head was then
+                first_sound = 0 if weights is None else int(weights.all(0).argmax())
+                workspace.sliders.go_to_frame(first_sound)  # the maps lie where the head was then
             self.finished.emit()
 
     def _on_interrupted(self) -> None:
