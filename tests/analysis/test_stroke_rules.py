@@ -63,7 +63,7 @@ def written(
     )
     for z in result.slices:
         for name, plane in slice_stroke_maps(result, z, 0.3, 6).items():
-            maps[name][z] = plane
+            maps[name][z] = result.maps[name][z] = plane
     return result
 
 

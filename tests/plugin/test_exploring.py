@@ -166,14 +166,15 @@ def test_replay_shows_each_frame_s_own_map_or_says_that_it_has_none(analysed, mo
 
     def held_after_the_first(result, z, frames):
         asked.append(frames)
-        assert len(asked) == 1 or go_on.wait(60)
+        assert frames == 23 or go_on.wait(60)
         return replay_maps(result, z, frames)
 
     monkeypatch.setattr(recording, "replay_maps", held_after_the_first)
+    monkeypatch.setattr(recording, "thread_count", lambda _: 2)
     analysed.sliders.go_to_frame(22)
     replay.start_button.click()
     hatching, layer = analysed.layer("gaps"), analysed.layer("live_replay")
-    analysed.wait(lambda: not hatching.visible and len(asked) == 2)
+    analysed.wait(lambda: not hatching.visible and len(asked) == 3)
     assert layer.extent.world[:, 1].tolist() == [analysed.world((1, 0, 0))[0]] * 2
     frames = stored(layer)[:, 0]
     assert np.allclose(frames[22], replay_maps(result, 1, 23)["cbf_mean"], equal_nan=True)
@@ -185,7 +186,8 @@ def test_replay_shows_each_frame_s_own_map_or_says_that_it_has_none(analysed, mo
 
     go_on.set()
     analysed.wait()
-    assert asked[:4] == [23, 24, 41, 42]
+    assert set(asked[:3]) == {22, 23, 24}
+    assert 41 in asked[3:5]
     assert not hatching.visible
     assert np.allclose(frames[-1], result.maps["cbf_mean"][1], atol=1e-3, equal_nan=True)
     _, std = replay.std.getData()

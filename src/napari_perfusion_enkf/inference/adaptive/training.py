@@ -29,9 +29,9 @@ _EM_STEPS = 40  # one shape can afford to let EM converge
 _SHAPE_SPACING = 0.0015  # of a curve's norm: how far a true shape may lie from the nearest
 _USUAL_DISPERSION = 0.4  # s, between a visible artery and healthy capillaries
 _IMPURITY = 0.007  # of the norm: a head's tissue holds small vessels and a mix of transit times
-# The impurity is allowed for at its worst, so shapes spread further than flow errs. On realistic
-# phantoms with three residues, the error was half of that spread.
-_HEAD_SPREAD = 0.6
+# The impurity is allowed for at its worst, so shapes spread further than flow errs. Over
+# simulated heads with five kinds of residue, the error is about this share of that spread.
+_HEAD_SPREAD = 0.75
 _SMOOTH = 5  # an error that is no noise lies in about a fifth of the basis, where shapes differ too
 _AIF_NOISE_PASSED = 0.5  # share of the variance of the AIF's noise that survives the convolution
 _LEAST_SHAPE_ERROR = 0.02  # in log transit time: half the step between neighbouring shapes
