@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import tempfile
 import threading
 import uuid
 import weakref
@@ -11,6 +10,7 @@ from collections.abc import Hashable, Iterator
 from typing import IO
 
 from ..core.errors import InputError
+from ..core.scratch import scratch_file
 
 
 class Spool:
@@ -52,9 +52,7 @@ class Spool:
 
     def put(self, key: Hashable, block: bytes) -> None:
         try:
-            if self._file is None:
-                self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as the spool
-                weakref.finalize(self, _discard, self._file)
+            self._file = self._file or scratch_file(self)
             offset = self._file.seek(0, os.SEEK_END)
             self._file.write(block)
             self._file.flush()
@@ -80,8 +78,3 @@ _RESTORING = threading.Lock()
 def _restored(name: str) -> Spool:
     with _RESTORING:
         return _ALIVE.get(name) or Spool(name)
-
-
-def _discard(file: IO[bytes]) -> None:
-    with contextlib.suppress(OSError):  # on a full disk, closing fails to flush once more
-        file.close()

@@ -3,13 +3,12 @@
 import math
 import tempfile
 import threading
-import weakref
-from contextlib import suppress
 from typing import IO
 
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.scratch import scratch_file
 from ..core.volumes import IN_MEMORY_BYTES
 
 
@@ -35,9 +34,7 @@ class FrameStore:
         block = np.ascontiguousarray(image, np.float32).data
         try:
             with self._lock:
-                if self._file is None:
-                    self._file = tempfile.TemporaryFile(prefix="perfusion-enkf-")  # noqa: SIM115
-                    weakref.finalize(self, _discard, self._file)
+                self._file = self._file or scratch_file(self)
                 self._file.seek((z * self.shape[0] + t) * self._plane_bytes)
                 self._file.write(block)
                 self._file.flush()
@@ -70,8 +67,3 @@ class FrameStore:
         with self._lock:
             self._file.seek((z * self.shape[0] + t) * self._plane_bytes)
             self._file.readinto(into.data)  # type: ignore[attr-defined]
-
-
-def _discard(file: IO[bytes]) -> None:
-    with suppress(OSError):  # on a full disk, closing fails to flush once more
-        file.close()
