@@ -13,7 +13,7 @@
     viewer                 `viewer_latency.py`, under xvfb-run where there is no display
     10x-moving, threads    only when named; the second times one thread against two
 
-Run it on an idle machine. 10x takes the longest, and needs about 17 GB in the temporary folder.
+Run it on an idle machine. 10x needs about 17 GB in the temporary folder.
 """
 
 import argparse
@@ -78,7 +78,7 @@ def main() -> None:
             ("online" in parts, speed.online_rows(side)),
             (bool(cases), studies.rows(cases)),
             ("cluster" in parts, studies.cluster_rows()),
-            ("viewer" in parts, viewer_rows(shape)),
+            ("viewer" in parts, viewer_rows((2 * shape[0], *shape[1:]))),
         ]
         for is_wanted, rows in tables:
             if is_wanted:
