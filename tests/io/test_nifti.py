@@ -177,7 +177,7 @@ def test_gzip_is_unpacked_once_and_not_into_memory(tmp_path):
 
 
 def test_a_full_temporary_folder(tmp_path, monkeypatch):
-    def full():
+    def full(**_):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr("tempfile.TemporaryFile", full)
